@@ -1,0 +1,1 @@
+"""Benchmark problems, most with known optima."""

@@ -1,0 +1,57 @@
+"""What the benchmarks share: their command line, timing, and where tables and plots go."""
+
+import argparse
+import math
+import pathlib
+import re
+import time
+
+import torch
+
+DOCS = pathlib.Path(__file__).resolve().parents[2] / "docs"
+
+
+def command_line(description):
+    """A parser with the options that every benchmark takes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a short run that changes no docs")
+    parser.add_argument("--threads", type=int, default=1)
+    return parser
+
+
+def timed(function):
+    """Return function() and its seconds: CPU time on one thread, wall time on several."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    return function(), clock() - start
+
+
+def geometric_mean(values):
+    values = list(values)
+    return math.exp(sum(map(math.log, values)) / len(values))
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+    return str(value)
+
+
+def write_table(name, header, rows, *, quick):
+    """Print a Markdown table, and put it between its markers in docs/benchmarks.md."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+    print(f"\n{name}\n{table}", flush=True)
+    if quick:
+        return
+    page = DOCS / "benchmarks.md"
+    opening, closing = f"<!-- table: {name} -->", "<!-- end -->"
+    block, text = f"{opening}\n{table}\n{closing}", page.read_text()
+    text, found = re.subn(f"{re.escape(opening)}.*?{closing}", lambda _: block, text, flags=re.S)
+    page.write_text(text if found else f"{text}\n{block}\n")
+
+
+def write_plot(name, figure, *, quick):
+    """Save a matplotlib figure as docs/images/<name>.png."""
+    if not quick:
+        figure.savefig(DOCS / "images" / f"{name}.png", dpi=100, bbox_inches="tight")

@@ -1,0 +1,1 @@
+"""What every algorithm shares: vectors, oracles, the driver and the optimizer base classes."""

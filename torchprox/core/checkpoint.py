@@ -1,0 +1,109 @@
+"""An algorithm's state as a checkpoint: fixed keys of tensors and plain numbers, per parameter.
+
+Vectors are cut up by parameter, so that a distributed checkpoint can reshard them. All else goes
+with the first parameter.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox.core import distributed
+from torchprox.core.space import Space
+
+Entries = dict[str, Any]
+
+
+class CheckpointError(ValueError):
+    """A state dict that does not fit the optimizer."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(f"Cannot load this state dict: {problem}. The optimizer is unchanged.")
+
+
+def _fields(state: Any, prefix: str = "") -> Iterator[tuple[str, Any, str, bool]]:
+    """Each saved leaf's key, its owner, its attribute name, and whether it is made of vectors."""
+    for field in dataclasses.fields(state):
+        value = getattr(state, field.name)
+        if value is None or field.metadata.get("transient"):
+            continue
+        if dataclasses.is_dataclass(value):
+            yield from _fields(value, f"{prefix}{field.name}/")
+        else:
+            vectors = isinstance(value, Tensor) and not field.metadata.get("dense")
+            yield prefix + field.name, state, field.name, vectors
+
+
+def encode(states: Mapping[str, Any], space: Space) -> list[Entries]:
+    """One dict per variable of `space`, from dataclasses keyed by a prefix. Tensors are views."""
+    entries: list[Entries] = [{} for _ in space.tensors]
+    for prefix, state in states.items():
+        for key, owner, name, vectors in _fields(state, prefix):
+            value = getattr(owner, name)
+            if vectors:
+                for entry, piece, tensor in zip(entries, space.split(value), space.tensors):
+                    entry[key] = distributed.sharded_like(piece, tensor, value.ndim - 1)
+            elif isinstance(value, np.ndarray):
+                entries[0][key] = torch.from_numpy(value.copy())
+            elif isinstance(value, enum.Enum):
+                entries[0][key] = value.value
+            else:
+                entries[0][key] = value.item() if isinstance(value, np.generic) else value
+    return entries
+
+
+def decode(entries: list[Entries], states: Mapping[str, Any], space: Space) -> None:
+    """Fill freshly allocated dataclasses from what `encode` gave."""
+    for entry, expected in zip(entries, encode(states, space)):
+        check_entries(entry, expected)
+    for prefix, state in states.items():
+        for key, owner, name, vectors in _fields(state, prefix):
+            blank, saved = getattr(owner, name), entries[0][key]
+            if vectors:
+                value = torch.empty_like(blank)
+                for entry, piece, tensor in zip(entries, space.split(value), space.tensors):
+                    piece.copy_(distributed.local_like(entry[key], tensor, blank.ndim - 1))
+            elif isinstance(blank, Tensor):
+                value = torch.empty_like(blank).copy_(saved)
+            elif isinstance(blank, np.ndarray):
+                value = saved.cpu().numpy().astype(blank.dtype)
+            elif isinstance(blank, enum.Enum):
+                if saved not in [member.value for member in type(blank)]:
+                    raise CheckpointError(f"{key!r} cannot be {saved!r}")
+                value = type(blank)(saved)
+            else:
+                value = saved
+            setattr(owner, name, value)
+
+
+def check_entries(saved: Any, expected: Entries) -> None:
+    """Require the keys, kinds and shapes of `expected`, and no NaN where a blank state has none."""
+    if not isinstance(saved, dict):
+        raise CheckpointError(f"a parameter's state is {type(saved).__name__}, not a dict")
+    if saved.keys() != expected.keys():
+        missing, extra = expected.keys() - saved.keys(), saved.keys() - expected.keys()
+        raise CheckpointError(
+            f"a parameter's state lacks {sorted(missing)} and has unknown {sorted(map(str, extra))}"
+        )
+    for key, blank in expected.items():
+        value = saved[key]
+        if not isinstance(blank, Tensor):
+            kinds = (int, float) if isinstance(blank, float) else type(blank)
+            if not isinstance(value, kinds):
+                raise CheckpointError(f"{key!r} is {value!r}, not {type(blank).__name__}")
+        elif not isinstance(value, Tensor) or value.layout is not torch.strided:
+            raise CheckpointError(f"{key!r} is not a dense tensor")
+        elif value.shape != blank.shape:
+            raise CheckpointError(
+                f"{key!r} has shape {tuple(value.shape)} where this model and these options need "
+                f"{tuple(blank.shape)}"
+            )
+        elif value.is_complex() or value.is_floating_point() != blank.is_floating_point():
+            raise CheckpointError(f"{key!r} has dtype {value.dtype}, not {blank.dtype}")
+        elif distributed.local(value).isnan().any() and not distributed.local(blank).isnan().any():
+            raise CheckpointError(f"{key!r} holds NaN")

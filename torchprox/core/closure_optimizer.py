@@ -1,0 +1,194 @@
+"""Runs a `Method` as a `torch.optim.Optimizer`, one iteration per `step(closure)`."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchprox.core import checkpoint
+from torchprox.core.checkpoint import CheckpointError, Entries
+from torchprox.core.closure_oracle import SCALER_REFUSAL, Closure, ClosureOracle, SkippedBatch
+from torchprox.core.method import Method
+from torchprox.core.optimizer import Group, Optimizer
+from torchprox.core.options import parse
+from torchprox.core.oracle import Meter
+from torchprox.core.precision import full_precision, with_callers_autocast
+from torchprox.core.result import ADVICE, Evaluations, Status
+from torchprox.core.space import Space
+
+
+@dataclass
+class _Engine:
+    """The method as bound to one set of trainable parameters and options."""
+
+    options: Any
+    oracle: ClosureOracle
+    method: Method[Any]
+    state: Any
+
+    @property
+    def saved_parts(self) -> dict[str, Any]:
+        return {"": self.state, "evaluations/": self.oracle.meter.counts}
+
+
+def _trainable(groups: list[Group]) -> list[Tensor]:
+    return [p for group in groups for p in group["params"] if p.requires_grad]
+
+
+class ClosureOptimizer(Optimizer):
+    """Base class of the optimizers that evaluate the loss several times a step.
+
+    A subclass names its frozen options dataclass in `_OPTIONS`, whose fields become the groups'
+    keys, and builds its method in `_bind`. Changing an option that all groups share, or the set of
+    trainable parameters, starts the method afresh from the present point.
+    """
+
+    _OPTIONS: ClassVar[type]
+    _step_supports_amp_scaling = True  # so that GradScaler announces itself, and can be refused
+
+    def __init__(self, params: ParamsT, options: dict[str, Any], process_group: Any) -> None:
+        self._engine: _Engine | None = None
+        super().__init__(params, dataclasses.asdict(parse(self._OPTIONS, options)), process_group)
+        self._mark_started()
+
+    @abc.abstractmethod
+    def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> Method[Any]:
+        """The method for `oracle.space`, whose variables are the groups' trainable parameters.
+
+        `groups` is for their layout. Options in `_PER_GROUP` may change from step to step, so the
+        method reads those from `self.param_groups`.
+        """
+
+    def _make_oracle(self, space: Space, meter: Meter) -> ClosureOracle:
+        return ClosureOracle(space, meter, self._ranks)
+
+    @property
+    def status(self) -> Status:
+        """`Status.RUNNING`, or why further steps on the same objective will not move."""
+        return self._engine.state.status if self._engine else Status.RUNNING
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimality test held at the parameters, for the latest step's closure."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The status in words, and what to try."""
+        engine = self._engine
+        return engine.method.explain(engine.state) if engine else ADVICE[Status.RUNNING]
+
+    @property
+    def evaluations(self) -> Evaluations:
+        """Closure calls and products made so far."""
+        engine = self._engine
+        return dataclasses.replace(engine.oracle.meter.counts) if engine else Evaluations()
+
+    @torch.compiler.disable(recursive=False)
+    def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
+        """Do one iteration, and return the loss from before it, as torch's optimizers do.
+
+        The parameters then hold the last accepted point, even if the closure raised.
+        """
+        if hasattr(self, "found_inf"):
+            del self.found_inf, self.grad_scale  # type: ignore[attr-defined]
+            raise RuntimeError(SCALER_REFUSAL)
+        if not callable(closure):
+            raise TypeError(
+                f"{self._NAME}.step needs a closure that evaluates the loss, as LBFGS does. "
+                "Trainers that pass none (transformers' Trainer, Lightning at 16-mixed) need "
+                "StochasticBundle."
+            )
+        engine = self._current_engine()
+        oracle, method, space = engine.oracle, engine.method, engine.oracle.space
+        closure = with_callers_autocast(closure, space.device)
+        with full_precision(space.device), oracle.stepping(closure):
+            state = self._follow_parameters(engine)
+            try:
+                oracle.refuse_accumulation(state.x)
+                method.start(state)
+                if state.status is Status.RUNNING:
+                    method.step(state)
+            except SkippedBatch:
+                return None
+            finally:
+                space.scatter(state.x)
+        state.iterations += 1
+        self._record = method.record(state)
+        return oracle.first_loss
+
+    @staticmethod
+    def _follow_parameters(engine: _Engine) -> Any:
+        """Take up changes that the user made to the parameters since the last step."""
+        space, state = engine.oracle.space, engine.state
+        present = space.gather()
+        changed = present != space.rounded(state.x)
+        if space.any(changed):
+            if not space.is_finite(present):
+                raise ValueError("The parameters must be finite; they hold NaN or inf.")
+            engine.state = engine.method.move(state, torch.where(changed, present, state.x))
+            engine.state.iterations = state.iterations
+        return engine.state
+
+    def _shared_options(self, groups: list[Group]) -> Any:
+        shared = {name: groups[0][name] for name in self.defaults.keys() - self._PER_GROUP}
+        return parse(self._OPTIONS, {**self.defaults, **shared})
+
+    def _new_engine(self, groups: list[Group], parameters: list[Tensor]) -> _Engine:
+        if not any(parameter.numel() for parameter in parameters):
+            raise ValueError(f"{self._NAME} has no parameter that requires a gradient.")
+        space, options = Space(parameters), self._shared_options(groups)
+        oracle = self._make_oracle(space, Meter())
+        with full_precision(space.device):
+            method = self._bind(options, oracle, groups)
+            return _Engine(options, oracle, method, method.init(space.gather()))
+
+    def _current_engine(self) -> _Engine:
+        old, parameters = self._engine, _trainable(self.param_groups)
+        if (
+            old is not None
+            and old.oracle.space.describes(parameters)
+            and all(
+                group[name] == getattr(old.options, name)
+                for group in self.param_groups
+                for name in self.defaults.keys() - self._PER_GROUP
+            )
+        ):
+            return old
+        self._check_groups(self.param_groups)
+        self._engine = new = self._new_engine(self.param_groups, parameters)
+        if old is not None:
+            new.state.iterations = old.state.iterations
+            new.oracle.meter.counts = old.oracle.meter.counts
+        return new
+
+    def _mark_started(self) -> None:
+        # A distributed checkpoint would otherwise make a state by calling step() with no closure.
+        for parameter in _trainable(self.param_groups)[:1]:
+            self.state[parameter] = {}
+
+    def _check_group(self, group: Group) -> None:
+        parse(self._OPTIONS, {name: group[name] for name in self.defaults})
+
+    def _export(self) -> dict[Tensor, Entries]:
+        engine = self._current_engine()
+        space = engine.oracle.space
+        return dict(zip(space.tensors, checkpoint.encode(engine.saved_parts, space)))
+
+    def _stage(self, groups: list[Group], saved: dict[Tensor, Any]) -> Callable[[], None]:
+        parameters = _trainable(groups)
+        if {id(p) for p in parameters} != {id(p) for p in saved}:
+            raise CheckpointError("it has state for other parameters than those trainable here")
+        engine = self._new_engine(groups, parameters)
+        checkpoint.decode([saved[p] for p in parameters], engine.saved_parts, engine.oracle.space)
+
+        def install() -> None:
+            self._engine = engine
+            self._mark_started()
+
+        return install

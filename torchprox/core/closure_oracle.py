@@ -1,0 +1,163 @@
+"""An oracle made of an LBFGS-style closure and the parameters that it reads."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchprox.core.distributed import Ranks
+from torchprox.core.oracle import Meter, NoSecondDerivative, Oracle
+from torchprox.core.replay import Replay
+from torchprox.core.space import Space
+
+Closure = Callable[[], Any]
+
+SCALER_REFUSAL = (
+    "A closure optimizer cannot run under GradScaler: it compares losses with gradients, and the "
+    "scaler multiplies only the gradients. Use bfloat16 autocast, which needs no scaler."
+)
+
+
+class SkippedBatch(Exception):
+    """The closure returned None and left no gradient, which is how Lightning skips a batch."""
+
+
+class _DifferentiableBackward(TorchFunctionMode):
+    """Turns the closure's `backward()` into `autograd.grad(create_graph=True)`."""
+
+    def __init__(self, parameters: list[Tensor]) -> None:
+        super().__init__()
+        self.parameters = parameters
+        self.gradients: list[Tensor | None] = [None] * len(parameters)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is not Tensor.backward and func is not torch.autograd.backward:
+            return func(*args, **kwargs)
+        weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
+        parts = torch.autograd.grad(
+            args[0], self.parameters, weights, create_graph=True, allow_unused=True
+        )
+        for index, (total, part) in enumerate(zip(self.gradients, parts)):
+            if part is not None:
+                self.gradients[index] = summed = part if total is None else total + part
+                self.parameters[index].grad = summed.detach().clone()
+        return None
+
+
+class ClosureOracle(Oracle):
+    """Writes each point into the parameters, and calls the closure of the step under way.
+
+    Attributes:
+        first_loss: The loss at the step's first call, averaged over ranks.
+    """
+
+    def __init__(self, space: Space, meter: Meter, ranks: Ranks) -> None:
+        super().__init__(space, meter, ranks)
+        self.first_loss: Tensor | None = None
+        self._closure: Closure | None = None
+        self._replay = Replay(space.device)
+        self._loaded: Tensor | None = None
+        self._checked = False
+        self._left_behind: list[tuple[weakref.ref[Tensor], int] | None] = []
+
+    @contextlib.contextmanager
+    def stepping(self, closure: Closure) -> Iterator[None]:
+        """Surrounds one optimizer step."""
+        self._closure, self.first_loss = closure, None
+        try:
+            yield
+        finally:
+            self._closure = self._loaded = None
+            self._replay.end_step()
+            gradients = (parameter.grad for parameter in self.space.tensors)
+            self._left_behind = [
+                None if g is None else (weakref.ref(g), g._version) for g in gradients
+            ]
+
+    def run(self, x: Tensor, *, clear: bool = True) -> Any:
+        """Call the closure at `x`, and return what it returns."""
+        assert self._closure is not None
+        self.meter.charge()
+        self._return_to(x)
+        if clear:
+            for parameter in self.space.tensors:
+                parameter.grad = None
+        with self._replay.call(), torch.enable_grad():
+            return self._closure()
+
+    def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        output = self.run(x)
+        gradients = [parameter.grad for parameter in self.space.tensors]
+        return self._loss(output, gradients), self.space.flatten(gradients)
+
+    def call_with_graph(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor | None], list[Tensor]]:
+        if self.space.sharded:
+            raise NoSecondDerivative("FSDP2 gives no differentiable gradient.")
+        closure, backward = self._closure, _DifferentiableBackward(self.space.tensors)
+        assert closure is not None
+
+        def recording() -> Any:
+            with backward:
+                return closure()
+
+        self._closure = recording
+        try:
+            output = self.run(x)
+        finally:
+            self._closure = closure
+        gradients = [parameter.grad for parameter in self.space.tensors]
+        if any(g is not None for g in gradients) and all(g is None for g in backward.gradients):
+            raise NoSecondDerivative("The closure sets its gradients without backward().")
+        return self._loss(output, gradients), backward.gradients, self.space.tensors
+
+    def refuse_accumulation(self, x: Tensor) -> None:
+        """Raise if the closure adds to gradients of earlier batches, which it cannot redo."""
+        parameters = self.space.tensors
+        earlier = [parameter.grad for parameter in parameters]
+        ours = self._left_behind or [None] * len(earlier)
+        if all(
+            g is None or (mark is not None and mark[0]() is g and mark[1] == g._version)
+            for g, mark in zip(earlier, ours)
+        ):
+            return
+        before = self.space.flatten(earlier)
+        size = self.ranks.mean(self.space.total(before.dot(before))).item()
+        if not size > 0:
+            return
+        self.run(x, clear=False)
+        surplus = self.space.flatten([parameter.grad for parameter in parameters]) - self.call(x)[1]
+        if self.ranks.mean(self.space.total(surplus.dot(surplus))).item() > 1e-2 * size:
+            raise RuntimeError(
+                "Gradient accumulation cannot work with a closure optimizer: it evaluates the loss "
+                "several times a step, and this closure adds to gradients from earlier batches. "
+                "Call zero_grad() in the closure and loop over the micro-batches there, or use "
+                "StochasticBundle."
+            )
+
+    def _return_to(self, x: Tensor) -> None:
+        if x is not self._loaded:
+            self._loaded = None
+            self.space.scatter(x)
+            self._loaded = x
+
+    def _loss(self, output: Any, gradients: Sequence[Tensor | None]) -> Tensor:
+        no_gradient = all(gradient is None for gradient in gradients)
+        if output is None:
+            if no_gradient:
+                raise SkippedBatch
+            raise TypeError("The closure must return the loss; it returned None.")
+        loss = self.ranks.mean(self._scalar(output))
+        if no_gradient and not self._checked and loss.isfinite():
+            raise ValueError(
+                "The closure left no gradient on any parameter: either it does not call "
+                "loss.backward(), or the loss does not depend on the parameters."
+            )
+        self._checked = True
+        if self.first_loss is None:
+            self.first_loss = loss
+        return loss

@@ -1,0 +1,121 @@
+"""Ranks and shards: the only code that calls `torch.distributed`."""
+
+import sys
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    """The processes that average their losses: None is the default group, False is none."""
+
+    def __init__(self, process_group: Any = False) -> None:
+        if not (
+            process_group is None
+            or process_group is False
+            or (dist.is_available() and isinstance(process_group, dist.ProcessGroup))
+        ):
+            raise TypeError(
+                "process_group must be a torch.distributed group, None for the default group, or "
+                f"False for no averaging; got {process_group!r}."
+            )
+        self.group = process_group
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
+        return self  # a process group cannot be copied
+
+    @property
+    def size(self) -> int:
+        if self.group is False or not (dist.is_available() and dist.is_initialized()):
+            return 1
+        return dist.get_world_size(self.group)
+
+    @property
+    def rank(self) -> int:
+        return dist.get_rank(self.group) if self.size > 1 else 0
+
+    def sum(self, values: Tensor) -> Tensor:
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Tensor) -> Tensor:
+        return self._reduce(values, "MAX")
+
+    def mean(self, values: Tensor) -> Tensor:
+        size = self.size
+        return values if size == 1 else self.sum(values) / size
+
+    def _reduce(self, values: Tensor, operation: str) -> Tensor:
+        if self.size == 1:
+            return values
+        total = values.detach().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, getattr(dist.ReduceOp, operation), self.group)
+        return total
+
+
+def is_dtensor(tensor: Any) -> bool:
+    # Importing DTensor is slow, and no tensor can be one before its module is loaded.
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This rank's part of a tensor, sharing its memory."""
+    return tensor.detach().to_local() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def shard_ranks(tensors: list[Any]) -> Ranks:
+    """The ranks over which `tensors` are split; a single rank if they are whole."""
+    groups = {_shard_group(tensor) for tensor in tensors}
+    if len(groups) > 1:
+        raise ValueError(
+            "Some parameters are sharded and others are not, or they are sharded over different "
+            "ranks. Apply fully_shard to the root module too, or use one optimizer for each kind."
+        )
+    return Ranks(groups.pop() if groups else False)
+
+
+def _shard_group(tensor: Any) -> Any:
+    if not is_dtensor(tensor):
+        return False
+    axes = [axis for axis, place in enumerate(tensor.placements) if not place.is_replicate()]
+    if len(axes) != 1 or not tensor.placements[axes[0]].is_shard(0):
+        raise ValueError(
+            "Only parameters sharded along their first dimension over one mesh axis (FSDP2, HSDP) "
+            f"are supported; got placements {tensor.placements}."
+        )
+    return tensor.device_mesh.get_group(axes[0])
+
+
+def shard_rows(tensor: Tensor) -> slice:
+    """The rows of a sharded tensor that this rank holds."""
+    ranks = Ranks(_shard_group(tensor))
+    rows = -(-tensor.shape[0] // ranks.size)
+    return slice(*(min(rows * (ranks.rank + end), tensor.shape[0]) for end in (0, 1)))
+
+
+def local_like(values: Tensor, parameter: Tensor, axis: int = 0) -> Tensor:
+    """This rank's part of `values`, sharded or whole, whose `axis` is `parameter`'s first."""
+    if is_dtensor(values):
+        return local(values) if is_dtensor(parameter) else values.full_tensor()  # type: ignore[attr-defined]
+    if is_dtensor(parameter):
+        rows = shard_rows(parameter)
+        return values.narrow(axis, rows.start, rows.stop - rows.start)
+    return values
+
+
+def sharded_like(part: Tensor, parameter: Any, axis: int = 0) -> Tensor:
+    """Present this rank's `part` as sharded along `axis` the way `parameter` is along its first."""
+    if not is_dtensor(parameter):
+        return part
+    from torch.distributed.tensor import DTensor, Shard
+
+    shape = torch.Size((*part.shape[:axis], parameter.shape[0], *part.shape[axis + 1 :]))
+    return DTensor.from_local(
+        part.contiguous(),
+        parameter.device_mesh,
+        [Shard(axis) if place.is_shard() else place for place in parameter.placements],
+        shape=shape,
+        stride=torch.empty(shape, device="meta").stride(),
+    )

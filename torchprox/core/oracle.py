@@ -1,0 +1,189 @@
+"""Counting oracles: what an algorithm may ask about the objective."""
+
+import abc
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox.core.distributed import Ranks
+from torchprox.core.precision import with_callers_autocast
+from torchprox.core.result import Evaluations
+from torchprox.core.space import Space
+
+Product = Callable[[Tensor], Tensor]
+
+
+class BudgetSpent(Exception):
+    """Raised in place of a call that would exceed `max_evals`."""
+
+
+class NoSecondDerivative(RuntimeError):
+    """The oracle cannot build a differentiable gradient."""
+
+
+class Sample(NamedTuple):
+    """The objective at one point."""
+
+    value: float
+    gradient: Tensor
+    gradient_norm: float
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value) and math.isfinite(self.gradient_norm)
+
+
+class Meter:
+    """Counts the work of one run, and enforces its budget of calls."""
+
+    def __init__(self, max_evals: int | None = None) -> None:
+        self.counts = Evaluations()
+        self.limit = max_evals
+
+    def charge(self, *, gradient: bool = True) -> None:
+        """Account for one call of the user's function, before it is made."""
+        if self.limit is not None and self.counts.values >= self.limit:
+            raise BudgetSpent
+        self.counts.values += 1
+        self.counts.gradients += gradient
+
+
+class Oracle(abc.ABC):
+    """Values, gradients and Hessian products at vectors of `space`.
+
+    Attributes:
+        eps: The relative precision of values: the coarser of the variables' and the loss's.
+    """
+
+    def __init__(self, space: Space, meter: Meter, ranks: Ranks | None = None) -> None:
+        self.space, self.meter, self.ranks = space, meter, ranks or Ranks()
+        self.eps = space.eps
+
+    @abc.abstractmethod
+    def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and a new gradient vector, both left on the device."""
+
+    @abc.abstractmethod
+    def call_with_graph(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor | None], list[Tensor]]:
+        """The value, this rank's differentiable gradients, and the leaves they depend on."""
+
+    def evaluate(self, x: Tensor) -> Sample:
+        """One call, and one read by the host."""
+        return self._read(*self.call(x))
+
+    def expand(self, x: Tensor) -> tuple[Sample, Product]:
+        """Like `evaluate`, with the Hessian at `x` as a function. That function holds a graph."""
+        value, gradients, leaves = self.call_with_graph(x)
+        curved = [i for i, g in enumerate(gradients) if g is not None and g.requires_grad]
+        outputs: list[Any] = [gradients[i] for i in curved]
+
+        def product(direction: Tensor) -> Tensor:
+            self.meter.counts.hessian_products += 1
+            parts: Sequence[Tensor | None] = [None] * len(leaves)
+            if curved:
+                self._return_to(x)
+                weights = self.space.unflatten(direction)
+                parts = torch.autograd.grad(
+                    outputs,
+                    leaves,
+                    [weights[i] for i in curved],
+                    retain_graph=True,
+                    allow_unused=True,
+                )
+            return self.ranks.mean(self.space.flatten(parts))
+
+        return self._read(value, self.ranks.mean(self.space.flatten(gradients))), product
+
+    def _return_to(self, x: Tensor) -> None:  # noqa: B027
+        """Make the graph that was built at `x` usable again."""
+
+    def _read(self, value: Tensor, gradient: Tensor) -> Sample:
+        square = self.space.total(torch.dot(gradient, gradient))
+        if value.device.type == "cpu":
+            number, square_norm = value.item(), square.item()
+        else:
+            number, square_norm = torch.stack([value, square]).tolist()
+        return Sample(number, gradient, math.sqrt(square_norm))
+
+    def _scalar(self, value: Any) -> Tensor:
+        """Check a returned loss, and detach it."""
+        loss = as_loss(value, self.space.device)
+        self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
+        return loss
+
+
+def as_loss(value: Any, device: torch.device) -> Tensor:
+    """A user's loss as a detached 0-d tensor, or an error that says what is wrong with it."""
+    if not isinstance(value, Tensor):
+        if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+            raise TypeError(f"The loss must be a real scalar; got {type(value).__name__}.")
+        dtype = torch.float64 if device.type == "cpu" else torch.float32
+        return torch.tensor(float(value), dtype=dtype, device=device)
+    if value.numel() != 1:
+        raise ValueError(
+            f"The loss must be a scalar; got shape {tuple(value.shape)}. Reduce it with sum() or "
+            "mean()."
+        )
+    if not value.is_floating_point():
+        raise TypeError(f"The loss must be a real floating-point scalar; got {value.dtype}.")
+    loss = value.detach()
+    return (loss.reshape(()) if loss.ndim else loss).to(device)
+
+
+class FunctionOracle(Oracle):
+    """A plain function of the variables that returns a scalar, or `(value, subgradient)`."""
+
+    def __init__(self, fun: Callable[[Any], Any], space: Space, meter: Meter) -> None:
+        super().__init__(space, meter)
+        if not callable(fun):
+            raise TypeError(f"The objective must be a function; got {type(fun).__name__}.")
+        self._fun = with_callers_autocast(fun, space.device)
+        self._track = True
+        self._checked = False
+        self.black_box = False
+
+    def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        output, leaves = self._run(x)
+        if self.black_box:
+            return self._scalar(output[0]), self.space.from_user(output[1], "The subgradient")
+        return self._scalar(output), self.space.flatten(self._differentiate(output, leaves, False))
+
+    def call_with_graph(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor | None], list[Tensor]]:
+        if not self.black_box:
+            output, leaves = self._run(x)
+        if self.black_box:
+            raise NoSecondDerivative("A (value, gradient) black box has no second derivatives.")
+        return self._scalar(output), self._differentiate(output, leaves, True), leaves
+
+    def _run(self, x: Tensor) -> tuple[Any, list[Tensor]]:
+        self.meter.charge()
+        leaves = [leaf.requires_grad_(self._track) for leaf in self.space.unflatten(x)]
+        try:
+            with torch.enable_grad():
+                output = self._fun(self.space.nest(leaves))
+        except RuntimeError as error:
+            if self._checked or not self._track or "requires grad" not in str(error):
+                raise
+            self._track = False  # a black box that calls x.numpy()
+            return self._run(x)
+        self.black_box = isinstance(output, (tuple, list)) and len(output) == 2
+        return output, leaves
+
+    def _differentiate(
+        self, output: Any, leaves: list[Tensor], graph: bool
+    ) -> Sequence[Tensor | None]:
+        gradients: Sequence[Tensor | None] = [None] * len(leaves)
+        if self._track and getattr(output, "requires_grad", False):
+            gradients = torch.autograd.grad(output, leaves, create_graph=graph, allow_unused=True)
+        # A constant branch further on is legitimate; a constant at the start is a broken graph.
+        if not self._checked and all(g is None for g in gradients) and math.isfinite(output):
+            raise ValueError(
+                "The loss does not depend on x through autograd. Compute it from the function's "
+                "argument without detach(), item() or numpy(), or return (value, subgradient)."
+            )
+        self._checked = True
+        return gradients

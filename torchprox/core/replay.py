@@ -1,0 +1,77 @@
+"""Makes a closure the same function at every call within one step."""
+
+import contextlib
+import warnings
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Replay:
+    """Repeats the first call's random numbers, and keeps only its update of running statistics.
+
+    An optimizer is given parameters and no modules, so the layers that keep running statistics are
+    noted as they run during the very first call.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._layers: weakref.WeakSet[nn.Module] | None = None
+        self._random_before: list[Tensor] = []
+        self._random_after: list[Tensor] = []
+        self._statistics: list[tuple[Tensor, Tensor]] = []
+
+    @contextlib.contextmanager
+    def call(self) -> Iterator[None]:
+        """Surrounds one call of the closure."""
+        if self._random_after:
+            self._set_random(self._random_before)
+            yield
+            return
+        self._random_before = self._get_random()
+        with self._noting_layers() if self._layers is None else contextlib.nullcontext():
+            yield
+        self._random_after = self._get_random()
+        self._statistics = [
+            (buffer, buffer.clone())
+            for layer in self._layers or ()
+            for buffer in layer.buffers(recurse=False)
+        ]
+
+    def end_step(self) -> None:
+        """Leave generators and statistics as the step's first call left them."""
+        if self._random_after:
+            self._set_random(self._random_after)
+        for buffer, saved in self._statistics:
+            buffer.data.copy_(saved)
+        self._random_after, self._statistics = [], []
+
+    @contextlib.contextmanager
+    def _noting_layers(self) -> Iterator[None]:
+        layers: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+
+        def note(module: nn.Module, _: Any) -> None:
+            if not torch.compiler.is_compiling():
+                layers.update(m for m in module.modules() if hasattr(m, "track_running_stats"))
+
+        with nn.modules.module.register_module_forward_pre_hook(note), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*global hooks on modules.*")
+            yield
+        self._layers = layers
+
+    def _accelerator(self) -> Any:
+        kind = self._device.type
+        return getattr(torch, kind) if kind in ("cuda", "mps", "xpu") else None
+
+    def _get_random(self) -> list[Tensor]:
+        accelerator = self._accelerator()
+        on_device = [accelerator.get_rng_state(self._device)] if accelerator else []
+        return [torch.get_rng_state(), *on_device]
+
+    def _set_random(self, states: list[Tensor]) -> None:
+        torch.set_rng_state(states[0])
+        if accelerator := self._accelerator():
+            accelerator.set_rng_state(states[1], self._device)

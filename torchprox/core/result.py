@@ -1,0 +1,119 @@
+"""What a run reports: its status, its counts, one record per iteration, and the result."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+Record = dict[str, float]
+
+
+class Status(enum.Enum):
+    """Why a run stopped. Only `CONVERGED` means that the optimality test held."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    MAX_EVALS = "max_evals"
+    CALLBACK = "callback"
+    PRECISION_LIMIT = "precision_limit"
+    STALLED = "stalled"
+    NON_FINITE = "non_finite"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE = "infeasible"
+
+
+ADVICE = {
+    Status.RUNNING: "The optimality test does not hold yet.",
+    Status.CONVERGED: "The optimality test held at the returned point.",
+    Status.MAX_ITER: "Stopped at max_iter before the optimality test held. Raise max_iter or tol.",
+    Status.MAX_EVALS: (
+        "Stopped at max_evals before the optimality test held. Raise max_evals or tol."
+    ),
+    Status.CALLBACK: "A callback stopped the run before the optimality test held.",
+    Status.PRECISION_LIMIT: (
+        "Rounding error hides any further progress, and the optimality test does not hold. "
+        "Use float64, or raise tol."
+    ),
+    Status.STALLED: (
+        "The method stopped making progress before the optimality test held. Check that the "
+        "function is deterministic, that its gradient is right, and that the method suits it."
+    ),
+    Status.NON_FINITE: (
+        "The function or its gradient is not finite (NaN or inf) at the current point. "
+        "Start inside its domain."
+    ),
+    Status.UNBOUNDED: (
+        "The problem appears to be unbounded. Check the objective's sign, or add bounds or a "
+        "penalty."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints appear to be infeasible: the violation stopped falling. Check them, or "
+        "try another start."
+    ),
+}
+
+
+@dataclass
+class Evaluations:
+    """Work done so far. `values` is the number of calls of the user's function."""
+
+    values: int = 0
+    gradients: int = 0
+    hessian_products: int = 0
+    operator_products: int = 0
+
+
+class Iteration(dict[str, float]):
+    """What a callback receives: the iteration's record of scalars, with the point on request.
+
+    `x` and `dual` are copies of the current point, so read them during the callback.
+    """
+
+    def __init__(self, record: Record, answer: Callable[[], tuple[Any, Any]]) -> None:
+        super().__init__(record)
+        self._answer = answer
+
+    @property
+    def x(self) -> Any:
+        return self._answer()[0]
+
+    @property
+    def dual(self) -> Any:
+        return self._answer()[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A solver's answer.
+
+    Attributes:
+        x: The last accepted point, with the structure, dtype and device of the start.
+        dual: The maximising player or the multipliers; None where there is neither.
+        fun: The objective at `x`.
+        residual: The quantity that the optimality test compares with `tol`.
+        status: Why the run stopped.
+        message: The cause in words, and what to try.
+        iterations: Iterations done.
+        evaluations: Calls and products made.
+        history: One record of scalars per iteration.
+        violation: The largest constraint violation; None without constraints.
+        info: What only some methods report, such as the bundle method's certificate.
+    """
+
+    x: Any
+    dual: Any
+    fun: float
+    residual: float
+    status: Status
+    message: str
+    iterations: int
+    evaluations: Evaluations
+    history: list[Record] = field(repr=False)
+    violation: float | None = None
+    info: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def success(self) -> bool:
+        """Whether the optimality test held at `x`."""
+        return self.status is Status.CONVERGED

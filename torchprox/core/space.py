@@ -1,0 +1,232 @@
+"""The vector space of a problem's variables.
+
+Algorithms see one flat, real vector: float32 or float64, on the variables' device, and under FSDP2
+only this rank's part. Elementwise arithmetic needs nothing from here. Every reduction over a vector
+must go through `Space`, which completes it across shards and batches the reads by the host.
+"""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchprox.core import distributed
+
+
+def real_view(tensor: Tensor) -> Tensor:
+    """A tensor's local entries as dense real numbers; a view unless it is sparse or conjugated."""
+    tensor = distributed.local(tensor)
+    if tensor.layout is not torch.strided:
+        tensor = tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _signature(tensors: Sequence[Tensor]) -> list[Any]:
+    return [(id(tensor), tensor.dtype, tensor.shape, tensor.device) for tensor in tensors]
+
+
+class Space:
+    """Maps a list of tensors to flat vectors and back.
+
+    Attributes:
+        size: The number of real variables over all ranks.
+        local_size: The length of a vector on this rank.
+        dtype: The dtype of vectors: float64 if any variable has it, else float32.
+        eps: The machine epsilon of the coarsest variable.
+    """
+
+    def __init__(self, tensors: Sequence[Tensor], structure: Any = None) -> None:
+        self.tensors = list(tensors)
+        self._structure = structure
+        self._signature = _signature(self.tensors)
+        self.shards = distributed.shard_ranks(self.tensors)
+        self.sharded = self.shards.size > 1
+        views = [real_view(tensor.detach()) for tensor in self.tensors]
+        self._shapes = [view.shape for view in views]
+        self._dtypes = [view.dtype for view in views]
+        self._sizes = [view.numel() for view in views]
+        self.local_size = sum(self._sizes)
+        self.size = sum(t.numel() * (2 if t.is_complex() else 1) for t in self.tensors)
+        self.device = views[0].device
+        self.dtype = torch.float64 if torch.float64 in self._dtypes else torch.float32
+        self.eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)
+
+    @classmethod
+    def of(cls, start: Any, name: str = "x0") -> "Space":
+        """The space of a solver's start: a tensor, or nested dicts, lists and tuples of them."""
+        leaves, structure = pytree.tree_flatten(start)
+        for leaf in leaves:
+            if not isinstance(leaf, Tensor):
+                raise TypeError(
+                    f"{name} must be a tensor, or a dict, list or tuple of tensors; it holds a "
+                    f"{type(leaf).__name__}."
+                )
+            if not (leaf.is_floating_point() or leaf.is_complex()):
+                raise TypeError(f"{name} must have a floating-point dtype; got {leaf.dtype}.")
+        if not any(leaf.numel() for leaf in leaves):
+            raise ValueError(f"{name} is empty: there is nothing to solve for.")
+        space = cls([leaf.detach() for leaf in leaves], structure)
+        if not space.is_finite(space.gather()):
+            raise ValueError(f"{name} must be finite; it holds NaN or inf.")
+        return space
+
+    def describes(self, tensors: Sequence[Tensor]) -> bool:
+        """Whether `tensors` are these variables, still with their dtypes, shapes and devices."""
+        return self._signature == _signature(tensors)
+
+    # Between tensors and vectors
+
+    def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """A new vector from one tensor per variable; None stands for zeros."""
+        pieces = [
+            self.zeros(size=size)
+            if tensor is None
+            else real_view(tensor).to(self.device, self.dtype).reshape(-1)
+            for tensor, size in zip(tensors, self._sizes)
+        ]
+        return torch.cat(pieces).detach()
+
+    def gather(self) -> Tensor:
+        """The variables' present values as a new vector."""
+        return self.flatten(self.tensors)
+
+    def scatter(self, vector: Tensor) -> None:
+        """Write a vector into the variables."""
+        # Through `.data`, so that a graph built at a point is valid again once it is restored.
+        for tensor, piece in zip(self.tensors, self.split(vector)):
+            real_view(tensor.data).copy_(piece)
+
+    def split(self, vectors: Tensor) -> list[Tensor]:
+        """Each variable's real entries, as views of a vector or of a stack of vectors."""
+        lead = vectors.shape[:-1]
+        pieces = vectors.split_with_sizes(self._sizes, -1) if len(self._sizes) > 1 else [vectors]
+        return [piece.view(lead + shape) for piece, shape in zip(pieces, self._shapes)]
+
+    def unflatten(self, vector: Tensor) -> list[Tensor]:
+        """New tensors with the variables' shapes, dtypes and devices. Differentiable."""
+        copies = []
+        for piece, dtype, tensor in zip(self.split(vector), self._dtypes, self.tensors):
+            copy = piece.to(tensor.device, dtype, copy=True)
+            copies.append(torch.view_as_complex(copy) if tensor.is_complex() else copy)
+        return copies
+
+    def nest(self, tensors: list[Tensor]) -> Any:
+        """Arrange one tensor per variable in the structure that the user gave."""
+        if self._structure is None:
+            return tensors
+        return pytree.tree_unflatten(tensors, self._structure)
+
+    def to_user(self, vector: Tensor) -> Any:
+        return self.nest(self.unflatten(vector))
+
+    def from_user(self, value: Any, name: str, *, broadcast: bool = False) -> Tensor:
+        """A vector from tensors or arrays that are structured like the variables.
+
+        With `broadcast`, one number or tensor may stand for all, and shapes need only broadcast.
+        """
+        pieces = []
+        for leaf, tensor in zip(self._leaves(value, name, broadcast), self.tensors):
+            dtype = torch.promote_types(tensor.dtype, self.dtype)
+            piece = torch.as_tensor(leaf, dtype=dtype, device=self.device).detach()
+            with contextlib.suppress(RuntimeError):  # a mismatch is reported below
+                piece = piece.expand(tensor.shape) if broadcast else piece
+            if piece.shape != tensor.shape:
+                raise ValueError(
+                    f"{name} has shape {tuple(piece.shape)} where the variable has shape "
+                    f"{tuple(tensor.shape)}."
+                )
+            pieces.append(distributed.local_like(piece, tensor))
+        return self.flatten(pieces)
+
+    def _leaves(self, value: Any, name: str, broadcast: bool) -> list[Any]:
+        count, nested = len(self.tensors), isinstance(value, (dict, list, tuple))
+        if not nested and (broadcast or count == 1):
+            return [value] * count
+        if self._structure is not None:
+            with contextlib.suppress(ValueError):  # a list may yet stand for a tuple
+                return list(self._structure.flatten_up_to(value))
+        if isinstance(value, (list, tuple)) and len(value) == count:
+            return list(value)
+        raise ValueError(f"{name} must have the structure of the variables ({count} tensors).")
+
+    def box(self, bounds: Any) -> tuple[Tensor, Tensor]:
+        """`(lower, upper)` as two vectors. A side that is None is infinite."""
+        if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+            raise ValueError("bounds must be a pair (lower, upper).")
+        if any(tensor.is_complex() for tensor in self.tensors):
+            raise ValueError("bounds cannot apply to complex variables.")
+        lower, upper = (
+            self.from_user(
+                pytree.tree_map(lambda leaf, far=far: far if leaf is None else leaf, side),
+                name,
+                broadcast=True,
+            )
+            for side, far, name in zip(bounds, (-math.inf, math.inf), ("lower", "upper"))
+        )
+        if self.any(~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)):
+            raise ValueError("bounds leave no point: lower must not exceed upper, nor be NaN.")
+        return lower, upper
+
+    def rounded(self, vector: Tensor) -> Tensor:
+        """The nearest vector that the variables' dtypes can hold."""
+        if all(dtype == self.dtype for dtype in self._dtypes):
+            return vector
+        return self.flatten(self.unflatten(vector))
+
+    # New vectors
+
+    def zeros(self, *lead: int, size: int | None = None) -> Tensor:
+        """A zero vector, or a stack of them."""
+        shape = (*lead, self.local_size if size is None else size)
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def random(self, seed: int) -> Tensor:
+        """A normal vector that depends on the seed, and not on the device or the sharding."""
+        generator = torch.Generator().manual_seed(seed)
+        pieces = []
+        for tensor in self.tensors:
+            dtype = torch.complex64 if tensor.is_complex() else torch.float32
+            whole = torch.randn(tensor.shape, generator=generator, dtype=dtype, device="cpu")
+            pieces.append(distributed.local_like(whole, tensor))
+        return self.flatten(pieces)
+
+    def to_device(self, values: Any) -> Tensor:
+        """Host numbers, such as the weights of a combination, as a tensor beside the vectors."""
+        return torch.as_tensor(np.ascontiguousarray(values), dtype=self.dtype).to(self.device)
+
+    # Reductions. Each one that returns host numbers is one read.
+
+    def total(self, partial_sums: Tensor) -> Tensor:
+        """Complete sums over local entries, such as `stack @ vector`, on the device."""
+        return self.shards.sum(partial_sums) if self.sharded else partial_sums
+
+    def read(self, partial_sums: Tensor) -> np.ndarray:
+        """Complete sums over local entries, and bring them to the host as float64."""
+        return self.total(partial_sums).cpu().numpy().astype(np.float64)
+
+    def dot(self, a: Tensor, b: Tensor) -> float:
+        return self.total(torch.dot(a, b)).item()
+
+    def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+        if self.device.type == "cpu" and not self.sharded:  # reads are free here; stacking is not
+            return [torch.dot(a, b).item() for a, b in pairs]
+        return self.total(torch.stack([torch.dot(a, b) for a, b in pairs])).tolist()
+
+    def norm(self, vector: Tensor) -> float:
+        return math.sqrt(self.dot(vector, vector))
+
+    def max_abs(self, vector: Tensor) -> float:
+        """The infinity norm; inf if an entry is NaN."""
+        largest = vector.abs().max() if vector.numel() else vector.new_zeros(())
+        return self.shards.max(largest.nan_to_num(math.inf, math.inf)).item()
+
+    def any(self, mask: Tensor) -> bool:
+        return self.total(mask.any().to(self.dtype)).item() > 0
+
+    def is_finite(self, vector: Tensor) -> bool:
+        return math.isfinite(self.max_abs(vector))

@@ -1,0 +1,1 @@
+"""The proximal point method: zeros of operators, games, and the method of multipliers."""

@@ -1,0 +1,72 @@
+"""`minimize`: picks the method for a problem, and hands it to that method's family."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchprox.core.driver import Callbacks, Run
+from torchprox.core.options import check_choice
+from torchprox.core.result import Result
+
+METHODS = ("bundle", "trust-region", "multipliers")
+
+
+def minimize(
+    fun: Callable[[Any], Any],
+    x0: Any,
+    *,
+    method: str | None = None,
+    equality: Callable[[Any], Any] | None = None,
+    inequality: Callable[[Any], Any] | None = None,
+    bounds: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    max_evals: int | None = None,
+    callback: Callbacks = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise `fun`, subject to `equality(x) = 0`, `inequality(x) <= 0` and `bounds`.
+
+    Args:
+        fun: Torch code that returns a scalar, or a black box that returns `(value, subgradient)`.
+        x0: A tensor, or a dict, list or tuple of tensors. It is not modified.
+        method: "bundle" for nonsmooth functions, "trust-region" for smooth ones, "multipliers"
+            for constraints. The default is "multipliers" given constraints, else "bundle".
+        equality: Returns a tensor whose entries must be zero.
+        inequality: Returns a tensor whose entries must not be positive.
+        bounds: `(lower, upper)`; each is None, a number, or shaped like `x0`.
+        tol: The optimality test's tolerance. The default depends on the method and the dtype.
+        max_iter: The most iterations.
+        max_evals: The most calls of `fun`.
+        callback: One or several functions of an `Iteration`. Returning True stops the run.
+        progress: Show a progress bar.
+        **options: The method's own options.
+
+    Example:
+        >>> import torch, torchprox
+        >>> target = torch.tensor([1.0, -2.0], dtype=torch.float64)
+        >>> result = torchprox.minimize(lambda x: (x - target).abs().sum(), 0 * target)
+        >>> result.success, result.x.round(decimals=4).tolist()
+        (True, [1.0, -2.0])
+    """
+    constrained = equality is not None or inequality is not None
+    if method is None:
+        method = "multipliers" if constrained else "bundle"
+    check_choice("method", method, METHODS)
+    if constrained and method != "multipliers":
+        raise ValueError(
+            f"method={method!r} takes no equality or inequality. Use method='multipliers'."
+        )
+    run = Run(max_iter, max_evals, callback, progress)
+    options = {**options, "tol": tol}
+    if method == "bundle":
+        from torchprox.bundle import minimize_bundle
+
+        return minimize_bundle(fun, x0, bounds, run, options)
+    if method == "trust-region":
+        from torchprox.trust_region import minimize_trust_region
+
+        return minimize_trust_region(fun, x0, bounds, run, options)
+    from torchprox.monotone.multipliers import minimize_multipliers
+
+    return minimize_multipliers(fun, x0, equality, inequality, bounds, run, options)
