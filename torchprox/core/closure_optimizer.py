@@ -54,7 +54,6 @@ class ClosureOptimizer(Optimizer):
     def __init__(self, params: ParamsT, options: dict[str, Any], process_group: Any) -> None:
         self._engine: _Engine | None = None
         super().__init__(params, dataclasses.asdict(parse(self._OPTIONS, options)), process_group)
-        self._mark_started()
 
     @abc.abstractmethod
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> Method[Any]:
@@ -166,11 +165,6 @@ class ClosureOptimizer(Optimizer):
             new.state.iterations = old.state.iterations
             new.oracle.meter.counts = old.oracle.meter.counts
         return new
-
-    def _mark_started(self) -> None:
-        # A distributed checkpoint would otherwise make a state by calling step() with no closure.
-        for parameter in _trainable(self.param_groups)[:1]:
-            self.state[parameter] = {}
 
     def _check_group(self, group: Group) -> None:
         parse(self._OPTIONS, {name: group[name] for name in self.defaults})

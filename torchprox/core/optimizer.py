@@ -51,6 +51,12 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
         self._ranks = Ranks(process_group)
         self._record: LazyRecord = {}
         super().__init__(params, {name: plain(value) for name, value in defaults.items()})
+        self._mark_started()
+
+    def _mark_started(self) -> None:
+        # Given an empty state, a distributed checkpoint makes one with a fake step.
+        for parameter in [p for group in self.param_groups for p in group["params"]][:1]:
+            self.state.setdefault(parameter, {})
 
     @property
     def stats(self) -> Record:

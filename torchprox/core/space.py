@@ -26,7 +26,7 @@ def real_view(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def _signature(tensors: Sequence[Tensor]) -> list[Any]:
+def signature(tensors: Sequence[Tensor]) -> list[Any]:
     return [(id(tensor), tensor.dtype, tensor.shape, tensor.device) for tensor in tensors]
 
 
@@ -43,7 +43,7 @@ class Space:
     def __init__(self, tensors: Sequence[Tensor], structure: Any = None) -> None:
         self.tensors = list(tensors)
         self._structure = structure
-        self._signature = _signature(self.tensors)
+        self._signature = signature(self.tensors)
         self.shards = distributed.shard_ranks(self.tensors)
         self.sharded = self.shards.size > 1
         views = [real_view(tensor.detach()) for tensor in self.tensors]
@@ -77,7 +77,7 @@ class Space:
 
     def describes(self, tensors: Sequence[Tensor]) -> bool:
         """Whether `tensors` are these variables, still with their dtypes, shapes and devices."""
-        return self._signature == _signature(tensors)
+        return self._signature == signature(tensors)
 
     # Between tensors and vectors
 

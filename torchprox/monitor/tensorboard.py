@@ -1,0 +1,136 @@
+"""Writes each iteration's record of scalars to TensorBoard."""
+
+import atexit
+import math
+import os
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from torchprox.core.distributed import Ranks
+from torchprox.core.optimizer import LazyRecord, Optimizer, read_records
+from torchprox.core.options import check_number
+
+_FLUSH_SECONDS = 10.0
+
+
+class TensorBoardLogger:
+    """Logs watched optimizers, and solvers that have it as their callback.
+
+    Records wait on the device, and a flush reads them all in one transfer.
+
+    Args:
+        writer: A folder for event files, or a `SummaryWriter`, which is then left open. Under
+            `torch.distributed` only rank 0 writes to a folder.
+        every: Log the steps whose number is a multiple of this.
+        flush_every: Flush after this many records, or after ten seconds if that comes first.
+        prefix: Tags are `<prefix>/<key>`.
+
+    Example:
+        >>> import tempfile, torch, torchprox
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     with torchprox.TensorBoardLogger(folder) as logger:
+        ...         result = torchprox.minimize(torch.abs, torch.ones(1), callback=logger)
+    """
+
+    def __init__(
+        self, writer: Any, *, every: int = 1, flush_every: int = 100, prefix: str = "torchprox"
+    ) -> None:
+        check_number("every", every, at_least=1, integer=True)
+        check_number("flush_every", flush_every, at_least=1, integer=True)
+        self._folder = os.fspath(writer) if isinstance(writer, (str, os.PathLike)) else None
+        if self._folder is None and not hasattr(writer, "add_scalar"):
+            raise TypeError(f"writer must be a folder or a SummaryWriter; got {writer!r}.")
+        self._writer: Any = None if self._folder is not None else writer
+        self._every, self._flush_every, self._prefix = every, flush_every, prefix
+        self._waiting: list[tuple[str, int, float, LazyRecord]] = []
+        self._watched: dict[int, Any] = {}
+        self._flushed_at = time.monotonic()
+        self._solver_offset = self._solver_iteration = 0
+        atexit.register(self.close)
+
+    def watch(self, optimizer: Any, *, prefix: str | None = None) -> "TensorBoardLogger":
+        """Log the optimizer's steps from here on, numbered as in its checkpoints.
+
+        Lightning's and accelerate's wrappers are looked through. Of an optimizer from elsewhere,
+        only the learning rate is known. A second optimizer's tags get a prefix of their own.
+        """
+        while hasattr(optimizer, "optimizer"):
+            optimizer = optimizer.optimizer
+        if not isinstance(optimizer, torch.optim.Optimizer):
+            raise TypeError(f"watch takes an optimizer; got {type(optimizer).__name__}.")
+        if id(optimizer) in self._watched:
+            return self
+        if prefix is None:
+            prefix = f"{self._prefix}_{len(self._watched) + 1}" if self._watched else self._prefix
+        seen: dict[str, float] = {"iteration": 0}
+
+        @torch.compiler.disable
+        def after_step(stepped: torch.optim.Optimizer, *_: Any) -> None:
+            record: Any = {
+                "iteration": seen["iteration"] + 1,
+                "step_size": float(stepped.param_groups[0].get("lr", math.nan)),
+            }
+            if isinstance(stepped, Optimizer):
+                record = stepped._record
+            if record and record["iteration"] != seen["iteration"]:  # else the batch was skipped
+                seen["iteration"] = record["iteration"]
+                self._log(prefix, int(record["iteration"]), record)
+
+        self._watched[id(optimizer)] = optimizer.register_step_post_hook(after_step)
+        return self
+
+    def __call__(self, record: Mapping[str, float]) -> None:
+        """Log a solver's iteration. Each further run goes on from the last one's final step."""
+        iteration = int(record["iteration"])
+        if iteration <= self._solver_iteration:
+            self._solver_offset += self._solver_iteration
+        self._solver_iteration = iteration
+        self._log(self._prefix, self._solver_offset + iteration, dict(record))
+
+    def _log(self, prefix: str, step: int, record: LazyRecord) -> None:
+        # Opened now, since the writer's thread could not start while Python exits.
+        if step % self._every or not self._open():
+            return
+        self._waiting.append((prefix, step, time.time(), record))
+        overdue = time.monotonic() - self._flushed_at > _FLUSH_SECONDS
+        if overdue or len(self._waiting) >= self._flush_every:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the waiting records to disk."""
+        waiting, self._waiting, self._flushed_at = self._waiting, [], time.monotonic()
+        if not waiting:
+            return
+        records = read_records([record for *_, record in waiting])
+        for (prefix, step, walltime, _), record in zip(waiting, records):
+            for key, value in record.items():
+                if key != "iteration":
+                    self._writer.add_scalar(f"{prefix}/{key}", value, step, walltime)
+        self._writer.flush()
+
+    def _open(self) -> bool:
+        if self._writer is None and Ranks(None).rank == 0:
+            from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+            self._writer = SummaryWriter(self._folder)
+        return self._writer is not None
+
+    def close(self) -> None:
+        """Flush, stop watching, and close the writer if this logger opened it."""
+        self.flush()
+        for handle in self._watched.values():
+            handle.remove()
+        self._watched.clear()
+        if self._folder is not None and self._writer is not None:
+            self._writer.close()
+            self._writer = None
+        atexit.unregister(self.close)
+
+    def __enter__(self) -> "TensorBoardLogger":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
