@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.oracle import Meter, NoSecondDerivative, Oracle
+from torchprox.core.oracle import Meter, NoSecondDerivative, AutogradOracle
 from torchprox.core.replay import Replay
 from torchprox.core.space import Space
 
@@ -49,7 +49,7 @@ class _DifferentiableBackward(TorchFunctionMode):
         return None
 
 
-class ClosureOracle(Oracle):
+class ClosureOracle(AutogradOracle):
     """Writes each point into the parameters, and calls the closure of the step under way.
 
     Attributes:

@@ -53,7 +53,7 @@ class Meter:
 
 
 class Oracle(abc.ABC):
-    """Values, gradients and Hessian products at vectors of `space`.
+    """Values and gradients at vectors of `space`.
 
     Attributes:
         eps: The relative precision of values: the coarser of the variables' and the loss's.
@@ -62,6 +62,14 @@ class Oracle(abc.ABC):
     def __init__(self, space: Space, meter: Meter, ranks: Ranks | None = None) -> None:
         self.space, self.meter, self.ranks = space, meter, ranks or Ranks()
         self.eps = space.eps
+
+    @abc.abstractmethod
+    def evaluate(self, x: Tensor) -> Sample:
+        """One call of the user's function."""
+
+
+class AutogradOracle(Oracle):
+    """An oracle that runs torch code, and so can leave results on the device or keep a graph."""
 
     @abc.abstractmethod
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +106,7 @@ class Oracle(abc.ABC):
 
         return self._read(value, self.ranks.mean(self.space.flatten(gradients))), product
 
-    def _return_to(self, x: Tensor) -> None:  # noqa: B027
+    def _return_to(self, x: Tensor) -> None:
         """Make the graph that was built at `x` usable again."""
 
     def _read(self, value: Tensor, gradient: Tensor) -> Sample:
@@ -134,7 +142,7 @@ def as_loss(value: Any, device: torch.device) -> Tensor:
     return (loss.reshape(()) if loss.ndim else loss).to(device)
 
 
-class FunctionOracle(Oracle):
+class FunctionOracle(AutogradOracle):
     """A plain function of the variables that returns a scalar, or `(value, subgradient)`."""
 
     def __init__(self, fun: Callable[[Any], Any], space: Space, meter: Meter) -> None:

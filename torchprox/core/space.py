@@ -38,6 +38,7 @@ class Space:
         local_size: The length of a vector on this rank.
         dtype: The dtype of vectors: float64 if any variable has it, else float32.
         eps: The machine epsilon of the coarsest variable.
+        horizon: A run that goes this many times its first scale is taken to be unbounded.
     """
 
     def __init__(self, tensors: Sequence[Tensor], structure: Any = None) -> None:
@@ -54,6 +55,7 @@ class Space:
         self.size = sum(t.numel() * (2 if t.is_complex() else 1) for t in self.tensors)
         self.device = views[0].device
         self.dtype = torch.float64 if torch.float64 in self._dtypes else torch.float32
+        self.horizon = 1e20 if self.dtype == torch.float64 else 1e12
         self.eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)
 
     @classmethod

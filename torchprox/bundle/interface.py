@@ -1,0 +1,87 @@
+"""The bundle method as a solver and as an optimizer."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchprox.bundle.method import BundleMethod
+from torchprox.bundle.options import BundleOptions
+from torchprox.bundle.proximal import ExactProximalPoint
+from torchprox.core.closure_optimizer import ClosureOptimizer
+from torchprox.core.closure_oracle import ClosureOracle
+from torchprox.core.driver import Run, drive
+from torchprox.core.optimizer import Group
+from torchprox.core.options import parse
+from torchprox.core.oracle import FunctionOracle, Oracle
+from torchprox.core.result import Result
+from torchprox.core.space import Space
+
+DEFAULT_MAX_ITER = 2000
+
+
+def bind(oracle: Oracle, options: BundleOptions, bounds: Any) -> BundleMethod:
+    box: tuple[Tensor, Tensor] | None = None if bounds is None else oracle.space.box(bounds)
+    return (ExactProximalPoint if options.search == "exact" else BundleMethod)(oracle, options, box)
+
+
+def minimize_bundle(
+    fun: Callable[[Any], Any], x0: Any, bounds: Any, run: Run, options: dict[str, Any]
+) -> Result:
+    space = Space.of(x0)
+    method = bind(FunctionOracle(fun, space, run.meter()), parse(BundleOptions, options), bounds)
+    return drive(method, space.gather(), run, default_max_iter=DEFAULT_MAX_ITER)
+
+
+class ProximalBundle(ClosureOptimizer):
+    """The variable-metric proximal bundle method, for nonsmooth full-batch losses.
+
+    It minimises a cutting-plane model plus a proximal term, adding cuts until the loss falls
+    (Lemaréchal and Sagastizábal, INRIA RR-2128, Algorithm 6.3).
+
+    Args:
+        params: Parameters, or groups that all have the same options.
+        metric: "scalar", "fixed", "bfgs", "sr1" or "shor".
+        bounds: `(lower, upper)`, each None, a number, or a list with an entry per trainable
+            parameter. The closure is only ever called within them.
+        process_group: The ranks over which the loss is averaged; False for none.
+        **options: As for `minimize(method="bundle")`, such as `tol`, `convex` and `lower_bound`.
+
+    Example:
+        >>> import torch, torchprox
+        >>> median = torch.zeros(1, requires_grad=True)
+        >>> optimizer = torchprox.ProximalBundle([median])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (median - torch.tensor([1.0, 2.0, 9.0])).abs().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> for _ in range(10):
+        ...     _ = optimizer.step(closure)
+        >>> optimizer.converged, round(median.item(), 3)
+        (True, 2.0)
+    """
+
+    _NAME = "ProximalBundle"
+    _OPTIONS = BundleOptions
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        metric: str = "scalar",
+        bounds: Any = None,
+        process_group: Any = None,
+        **options: Any,
+    ) -> None:
+        self._bounds = bounds
+        super().__init__(params, {"metric": metric, **options}, process_group)
+        if bounds is not None:
+            self._current_engine()  # so that bad bounds fail here
+
+    def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> BundleMethod:
+        return bind(oracle, options, self._bounds)
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "_bounds": self._bounds}

@@ -1,0 +1,162 @@
+"""Algorithms 3.1 and 6.3. One iteration makes null steps until it finds a descent step."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchprox.bundle import cuts, metric
+from torchprox.bundle.descent import descend
+from torchprox.bundle.model import Model, Trial
+from torchprox.bundle.options import BundleOptions
+from torchprox.bundle.search import audit, search
+from torchprox.bundle.state import BundleState
+from torchprox.core.method import Method
+from torchprox.core.oracle import Oracle, Sample
+from torchprox.core.result import Record, Status
+from torchprox.core.steadiness import same_sample
+
+_MAX_NULL_STEPS = 30
+_PATIENCE = 60
+
+
+class BundleMethod(Method[BundleState]):
+    def __init__(
+        self, oracle: Oracle, options: BundleOptions, box: tuple[Tensor, Tensor] | None
+    ) -> None:
+        super().__init__(oracle.space, oracle.meter)
+        if box is not None and options.is_matrix:
+            raise ValueError("bounds need metric='scalar' or metric='fixed'.")
+        self.oracle, self.options, self.model = oracle, options, Model(oracle, options, box)
+
+    def init(self, x: Tensor) -> BundleState:
+        space, options = self.space, self.options
+        size = options.bundle_size or cuts.default_size(space.size)
+        memory = min(space.size, options.memory or metric.default_memory(space.size))
+        memory *= options.is_matrix
+        return BundleState(
+            x=x,
+            origin=x,
+            cuts=cuts.Cuts.allocate(space, size, memory),
+            shape=metric.Shape.allocate(space, memory),
+            test_weights=np.zeros(size),
+            convex=options.convex,
+        )
+
+    def start(self, state: BundleState) -> None:
+        if not state.cuts.count:
+            state.x = self.model.confine(state.x)
+        sample = self.oracle.evaluate(state.x)
+        if not sample.finite:
+            state.value, state.residual, state.status = sample.value, math.inf, Status.NON_FINITE
+            state.cuts.clear()
+        elif not state.cuts.count or not self._repeats(state, sample):
+            self._begin(state, sample)
+
+    def _repeats(self, state: BundleState, sample: Sample) -> bool:
+        same = same_sample(self.oracle, sample, state.value, state.cuts.slopes[state.cuts.centre])
+        state.steadiness.observe(same=same, flat=sample.gradient_norm == 0)
+        return same
+
+    def _begin(self, state: BundleState, sample: Sample) -> None:
+        """Start the model of a new objective from its sample at the centre."""
+        size = self.space.norm(state.x)
+        natural = max(1.0, size) / (sample.gradient_norm or 1.0)
+        # A step that shrank for the last objective must not freeze the run on this one.
+        kept = state.step and min(max(state.step, 1e-2 * natural), 1e2 * natural)
+        state.step = kept or self.options.initial_step or natural
+        state.origin, state.reach, state.first_slope = state.x, size or 1.0, sample.gradient_norm
+        state.value = state.first_value = state.marked_value = sample.value
+        state.travel = state.longest_step = state.last_decrease = state.curvature = 0.0
+        state.status, state.marked_residual, state.fruitless = Status.RUNNING, math.inf, 0
+        state.convex, state.degenerate = self.options.convex, False
+        state.cuts.clear()
+        state.test_weights[:] = 0
+        self.model.add(state, Trial(state.x, sample))
+        self.model.test(state)
+
+    def step(self, state: BundleState) -> None:
+        model = self.model
+        for _ in range(_MAX_NULL_STEPS):
+            if state.residual <= model.tol:
+                break
+            self._lengthen_if_negligible(state)
+            if state.residual <= model.tol:
+                break
+            trial = self._search(state)
+            if trial is not None:
+                descend(model, state, trial)
+                break
+            state.null_steps += 1
+        model.test(state)
+        if state.residual <= model.tol and state.convex:
+            if (trial := audit(model, state)) is not None:
+                descend(model, state, trial)
+            if trial is not None or not state.convex:
+                model.test(state)
+        self._judge(state)
+
+    def _search(self, state: BundleState) -> Trial | None:
+        return search(self.model, state)
+
+    def _lengthen_if_negligible(self, state: BundleState) -> None:
+        """A negligible predicted decrease means either optimality or too short a step."""
+        model = self.model
+        negligible = max(model.tol * model.scale(state), model.noise(state))
+        if model.propose(state, state.step).predicted > negligible:
+            return
+        longest = model.test(state).step
+        state.last_decrease = 0.0  # lifts the safeguard
+        while state.residual > model.tol and state.step < longest:
+            state.step *= math.sqrt(10)
+            if model.propose(state, state.step).predicted > negligible:
+                break
+
+    def _judge(self, state: BundleState) -> None:
+        model = self.model
+        if state.residual <= model.tol:
+            # A certificate is worth nothing if the function differs from call to call.
+            if state.steadiness.trusted:
+                same = self._repeats(state, self.oracle.evaluate(state.x))
+                state.status = Status.CONVERGED if same else Status.STALLED
+            return
+        first_decrease = state.first_slope * max(1.0, state.reach)
+        if (
+            state.travel > self.space.horizon * max(1.0, state.reach)
+            or state.value < state.first_value - self.space.horizon * first_decrease
+        ):
+            state.status = Status.UNBOUNDED
+            return
+        useful = max(0.1 * model.tol * model.scale(state), model.noise(state))
+        if state.value < state.marked_value - useful or state.residual < 0.9 * state.marked_residual:
+            state.marked_value, state.marked_residual = state.value, state.residual
+            state.fruitless = 0
+        elif state.fruitless > _PATIENCE + 2 * min(self.space.size, len(state.test_weights)):
+            rounding = state.residual < max(1e-4, 10 * math.sqrt(self.oracle.eps))
+            state.status = Status.PRECISION_LIMIT if rounding else Status.STALLED
+
+    def scalars(self, state: BundleState) -> Record:
+        return {
+            "step_size": state.step,
+            "active_cuts": np.count_nonzero(state.cuts.weights),
+            "null_steps": state.null_steps,
+            "convex": state.convex,
+        }
+
+    def extras(self, state: BundleState) -> dict[str, Any]:
+        info: dict[str, Any] = {"convex": state.convex}
+        if state.cuts.count:
+            candidate = self.model.test(state)
+            slope = self.model.slope(state, candidate)
+            info |= {"subgradient": self.space.to_user(slope), "epsilon": candidate.error}
+        return {"info": info}
+
+    def explain(self, state: BundleState) -> str:
+        message = super().explain(state)
+        if self.options.convex and not state.convex:
+            message += (
+                " A cut proved the function nonconvex, so the run switched to convex=False: the "
+                "test is one of stationarity, not of global optimality."
+            )
+        return message

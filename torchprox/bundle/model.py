@@ -1,0 +1,198 @@
+"""The model of the objective: gathering cuts, proposing candidates, and the optimality test."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox.bundle.candidate import Candidate, boxed_candidate, free_candidate
+from torchprox.bundle.options import BundleOptions
+from torchprox.bundle.state import BundleState
+from torchprox.core.oracle import Oracle, Sample
+
+_LOCALITY = 0.25
+_TEST_STEP = 10.0
+
+
+@dataclass
+class Trial:
+    """An evaluated point y = x + d.
+
+    Attributes:
+        slope: <g(y), d>.
+        error: The cut's error at the centre, as the model counts it.
+        index: The cut's place in the bundle; -1 if the sample was of no use.
+        step: The metric's scale that leads to this point.
+        weights: Set if d is exactly `-step` times this combination of the present slopes.
+    """
+
+    point: Tensor
+    sample: Sample
+    step: float = 0.0
+    predicted: float = math.inf
+    weights: np.ndarray | None = None
+    slope: float = math.nan
+    error: float = math.inf
+    index: int = -1
+
+
+class Model:
+    """Operations on the cuts in a state."""
+
+    def __init__(
+        self, oracle: Oracle, options: BundleOptions, box: tuple[Tensor, Tensor] | None
+    ) -> None:
+        self.oracle, self.space, self.options, self.box = oracle, oracle.space, options, box
+
+    @property
+    def tol(self) -> float:
+        if self.options.tol is not None:
+            return self.options.tol
+        return max(1e-8, min(100 * self.oracle.eps, 1e-2))
+
+    def scale(self, state: BundleState) -> float:
+        """What `tol` is relative to: |f| + 1, with the 1 kept in step with the objective's range."""
+        spread = max(state.first_value - state.value, 1e-3 * state.first_slope * state.reach)
+        resolvable = min(0.1, 5e10 * self.oracle.eps) * min(spread, self._variation(state))
+        return abs(state.value) + max(min(1.0, 0.01 * spread), resolvable) or 1e-300
+
+    def noise(self, state: BundleState) -> float:
+        """The rounding error of a value near the centre."""
+        return self.oracle.eps * (abs(state.value) + self._variation(state))
+
+    @staticmethod
+    def _variation(state: BundleState) -> float:
+        slope = math.sqrt(state.cuts.gram[state.cuts.centre, state.cuts.centre])
+        return slope * (state.reach + state.travel)
+
+    def confine(self, point: Tensor) -> Tensor:
+        return self.space.rounded(point if self.box is None else point.clamp(*self.box))
+
+    # Cuts
+
+    def add(self, state: BundleState, trial: Trial) -> None:
+        """Add a trial's cut, and fill in the trial. One read by the host."""
+        cuts, sample, rank = state.cuts, trial.sample, state.shape.rank
+        if not sample.finite:
+            return
+        bound = self.options.lower_bound
+        if bound is not None and sample.value < bound - 100 * self.oracle.eps * abs(bound):
+            raise ValueError(f"The loss {sample.value:g} is below lower_bound={bound:g}.")
+        move, gradient = trial.point - state.x, sample.gradient
+        sums = [cuts.live @ gradient, torch.stack([gradient.dot(move), move.dot(move)])]
+        read = self.space.read(torch.cat([*sums, state.shape.live @ gradient] if rank else sums))
+        products, (slope, square), in_basis = np.split(read, [cuts.count, cuts.count + 2])
+        error, distance = state.value - sample.value + slope, math.sqrt(square)
+        if not np.isfinite(read).all() or error > 1e12 * self.scale(state)  + 1e12 * abs(state.value):
+            return  # such a cut says nothing near the centre, and would swamp the Gram matrix
+        index = cuts.add(gradient, products, sample.gradient_norm**2, error, distance)
+        cuts.in_basis[index, :rank] = in_basis
+        self.notice_concavity(state)
+        trial.slope, trial.index, trial.error = float(slope), index, self.errors(state)[index]
+
+    def notice_concavity(self, state: BundleState) -> None:
+        """A cut above the function at the centre, beyond rounding, disproves convexity."""
+        cuts, count = state.cuts, state.cuts.count
+        errors, distances = cuts.errors[:count], cuts.distances[:count]
+        if errors.min() >= 0:
+            return
+        slopes = np.sqrt(cuts.gram.diagonal()[:count])
+        sizes = abs(state.value) + slopes * (distances + state.reach + state.travel)
+        proven = (errors < -20 * self.oracle.eps * (sizes + self.scale(state))) & (distances > 0)
+        if proven.any():
+            state.convex = False
+            bends = -2 * errors[proven] / distances[proven] ** 2
+            state.curvature = max(state.curvature, float(bends.max()))
+
+    def errors(self, state: BundleState, *, distrust: bool = False) -> np.ndarray:
+        """The cuts' errors. Without convexity a distant cut is distrusted, however exact."""
+        cuts = state.cuts
+        errors = np.abs(cuts.errors[: cuts.count])
+        if state.convex and not distrust:
+            return errors
+        locality = max(state.curvature, _LOCALITY / (self._mean_step(state) or state.step))
+        return np.maximum(errors, locality * cuts.distances[: cuts.count] ** 2)
+
+    @staticmethod
+    def _mean_step(state: BundleState) -> float:
+        """The single proximal step that would have made the whole run's progress."""
+        decrease = state.first_value - state.value
+        return state.travel**2 / decrease if decrease > 0 else 0.0
+
+    # Candidates
+
+    def solve(
+        self,
+        state: BundleState,
+        step: float,
+        *,
+        floor: float | None,
+        start: np.ndarray,
+        errors: np.ndarray | None = None,
+        centre: Tensor | None = None,
+        euclidean: bool = False,
+    ) -> Candidate:
+        cuts, count = state.cuts, state.cuts.count
+        errors = self.errors(state) if errors is None else errors
+        if self.box is not None:
+            centre = state.x if centre is None else centre
+            room = self.box[0] - centre, self.box[1] - centre
+            return boxed_candidate(self.space, cuts, room, step, errors, floor, start[:count])
+        gram = cuts.gram[:count, :count]
+        if not euclidean:
+            gram = state.shape.gram(self.space, gram, cuts.in_basis[:count])
+        return free_candidate(gram, step, errors, floor, start[:count])
+
+    def known_floor(self, state: BundleState) -> float | None:
+        bound = self.options.lower_bound
+        return None if bound is None else max(0.0, state.value - bound)
+
+    def propose(self, state: BundleState, step: float) -> Candidate:
+        """The candidate for the metric's scale `step`, under the safeguard if that is on."""
+        floor = self.known_floor(state)
+        if (self.options.safeguard or self.options.degenerate) and state.last_decrease > 0:
+            guard = state.last_decrease / self.options.descent_fraction
+            floor = guard if floor is None else min(floor, guard)
+        candidate = self.solve(state, step, floor=floor, start=state.cuts.weights)
+        # With a zero metric, Remark 2.2 wants the model's nearest minimiser. The model is
+        # polyhedral, so every large enough step gives exactly that.
+        for _ in range(8 if state.degenerate else 0):
+            if candidate.q <= 1e-4 * candidate.predicted:
+                break
+            candidate = self.solve(state, 10 * candidate.step, floor=floor, start=candidate.weights)
+        state.cuts.weights[: len(candidate.weights)] = candidate.weights
+        return candidate
+
+    def slope(self, state: BundleState, candidate: Candidate) -> Tensor:
+        """The aggregate slope, which is the gradient of the model's envelope."""
+        if candidate.move is not None:
+            return candidate.move / -candidate.step
+        return state.cuts.combine(self.space, candidate.weights)
+
+    def move(self, state: BundleState, candidate: Candidate) -> Tensor:
+        if candidate.move is not None:
+            return candidate.move
+        return state.shape.apply(self.space, self.slope(state, candidate)).mul_(-candidate.step)
+
+    # The optimality test
+
+    def test(self, state: BundleState) -> Candidate:
+        """Set the residual: the model's predicted decrease for a step far longer than any taken.
+
+        The step in use may have shrunk for reasons that have nothing to do with optimality, so the
+        test takes its own, in the Euclidean metric and without the safeguard.
+        """
+        natural = state.reach / (state.first_slope or 1.0)
+        step = _TEST_STEP * (max(state.longest_step, self._mean_step(state)) or natural)
+        candidate = self.solve(
+            state, step, floor=self.known_floor(state), start=state.test_weights, euclidean=True
+        )
+        state.test_weights[:] = 0
+        state.test_weights[: state.cuts.count] = candidate.weights
+        scale = self.scale(state)
+        if candidate.predicted <= self.tol * scale:  # the Gram matrix may have rounded q away
+            candidate.q = step * self.space.norm(self.slope(state, candidate)) ** 2
+        state.residual = candidate.predicted / scale
+        return candidate

@@ -1,0 +1,87 @@
+"""One search for a descent step or a null step: Algorithm 6.4, a line search, or a single trial."""
+
+import torch
+
+from torchprox.bundle.model import Model, Trial
+from torchprox.bundle.state import BundleState
+
+_MAX_TRIALS = 30
+_AUDIT_TRIALS = 4
+_EXTRAPOLATION = 4.0
+
+
+def search(model: Model, state: BundleState) -> Trial | None:
+    """Return the trial to descend to, or None after a null step. Every trial's cut is kept."""
+    options = model.options
+    searches = options.search != "none" and not state.degenerate
+    plain = options.search != "line" and model.box is None and not state.shape.rank
+    base = candidate = model.propose(state, state.step)
+    move = model.move(state, candidate)
+    length, shrunk, best = 1.0, False, None
+    for _ in range(_MAX_TRIALS):
+        stretch = length if options.search == "line" else 1.0
+        nominal, predicted = stretch * candidate.nominal, stretch * candidate.predicted
+        point = model.confine(torch.add(state.x, move, alpha=stretch))
+        del move  # long vectors are dear
+        trial = Trial(point, model.oracle.evaluate(point), length * state.step, predicted)
+        model.add(state, trial)
+        state.fruitless += 1
+        displaced = candidate.weights[trial.index : trial.index + 1].any()
+        if plain and not (displaced or state.degenerate):
+            trial.weights = candidate.weights
+        decrease = state.value - trial.sample.value
+
+        if trial.index < 0:
+            factor = 0.1
+        elif decrease > 0 and decrease >= options.descent_fraction * nominal:
+            if best is not None and trial.sample.value >= best.sample.value:
+                break
+            if shrunk or not searches or trial.slope >= -options.slope_fraction * nominal:
+                return trial
+            best, factor = trial, _EXTRAPOLATION
+        else:
+            # Test (30), lenient at first. Errors within the last decrease pass too; otherwise many
+            # small kinks shrink the step until the run creeps.
+            near = trial.error <= max((1 if state.recent_nulls else 10) * nominal, state.last_decrease)
+            cuts_off = trial.slope / stretch - trial.error >= -0.5 * candidate.predicted
+            if best is None and (near or not searches) and cuts_off:
+                state.recent_nulls += 1
+                break
+            fit = 0.5 * predicted / (predicted - decrease) if predicted > decrease else 0.5
+            factor = min(max(fit, 0.1), 0.5)
+
+        if factor < 1:
+            if best is not None:
+                break
+            shrunk, state.recent_nulls, state.degenerate = True, 0, False
+        length *= factor
+        del trial, point
+        candidate = base if options.search == "line" else model.propose(state, length * state.step)
+        move = model.move(state, candidate)
+
+    if best is None:
+        state.step = max(state.step * length, 1e-200)
+        return None
+    best.weights, best.index = None, -1  # later cuts may have displaced its own
+    return best
+
+
+def audit(model: Model, state: BundleState) -> Trial | None:
+    """Look for a point that belies a certificate which rests on convexity.
+
+    On a nonconvex function, distant cuts can certify a wrong point before any cut shows the
+    concavity. So try a few candidates of the model that distrusts them.
+    """
+    allowed, step = 2 * model.tol * model.scale(state), state.step
+    for _ in range(_AUDIT_TRIALS):
+        errors = model.errors(state, distrust=True)
+        candidate = model.solve(state, step, floor=None, start=state.cuts.weights, errors=errors)
+        if candidate.predicted <= allowed:
+            break
+        point = model.confine(state.x + model.move(state, candidate))
+        trial = Trial(point, model.oracle.evaluate(point), step)
+        model.add(state, trial)
+        if trial.index >= 0 and trial.sample.value < state.value - allowed - model.noise(state):
+            return trial
+        step /= 4
+    return None

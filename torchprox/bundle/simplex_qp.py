@@ -1,0 +1,72 @@
+"""The bundle's dual problem: a convex quadratic over the unit simplex, in float64 on the host.
+
+Most of its Hessians are singular, which general QP codes handle badly, so this is a primal
+active-set method of our own.
+"""
+
+import numpy as np
+
+_ROUNDING = 4 * np.finfo(np.float64).eps
+
+
+def solve_simplex_qp(hessian: np.ndarray, linear: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Minimise `w'Hw/2 + linear'w` over the simplex, from the support of `start`.
+
+    The answer is always feasible, so the bundle's certificate holds even if it is not optimal.
+    """
+    lengths = np.sqrt(np.maximum(hessian.diagonal(), 0))
+    weights = start.copy()
+    if weights.sum() > 0:
+        weights /= weights.sum()
+    else:
+        weights[np.argmin(lengths**2 / 2 + linear)] = 1
+    support = np.flatnonzero(weights)
+    gradient = hessian @ weights + linear
+    entering = -1
+    for _ in range(50 + 5 * len(linear)):
+        if len(support) > 1:
+            move = _face_step(hessian, gradient, weights, lengths, support)
+            inside = weights[support]
+            reach = np.divide(inside, -move, out=np.full_like(move, np.inf), where=move < 0)
+            blocking = reach.argmin()
+            if reach[blocking] == 0 and support[blocking] == entering:
+                break  # rounding: the cut that should improve things does not
+            weights[support] = np.maximum(inside + min(reach[blocking], 1) * move, 0)
+            if reach[blocking] < 1:
+                weights[support[blocking]] = 0
+            weights /= weights.sum()
+            support = np.flatnonzero(weights)
+            gradient = hessian @ weights + linear
+            if reach[blocking] < 1:
+                continue
+        noise = _ROUNDING * (lengths * (lengths @ weights) + np.abs(linear))
+        gain = weights @ (gradient - noise) - gradient - noise
+        gain[support] = 0
+        entering = int(gain.argmax())
+        if not gain[entering] > 0:
+            break
+        support = np.append(support, entering)
+    return weights
+
+
+def _face_step(
+    hessian: np.ndarray,
+    gradient: np.ndarray,
+    weights: np.ndarray,
+    lengths: np.ndarray,
+    support: np.ndarray,
+) -> np.ndarray:
+    """The Newton step within the face. A dependent cut makes it long, so a cut then leaves."""
+    size = len(support)
+    matrix = hessian[support[:, None], support] + ((lengths @ weights) ** 2 or 1.0)
+    matrix.flat[:: size + 1] *= 1 + 1e-14
+    sides = np.ones((size, 2))
+    sides[:, 0] = gradient[support] - weights @ gradient
+    scale = 1 / np.sqrt(matrix.diagonal())[:, None]
+    try:
+        newton, normal = (np.linalg.solve(matrix * scale * scale.T, sides * scale) * scale).T
+    except np.linalg.LinAlgError:
+        return np.zeros(size)
+    move = normal * (newton.sum() / normal.sum()) - newton
+    # A float32 Gram matrix can be slightly indefinite: then go downhill as far as the face allows.
+    return move if move @ sides[:, 0] <= 0 else -1e30 * move / np.abs(move).max()
