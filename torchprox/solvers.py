@@ -69,4 +69,5 @@ def minimize(
         return minimize_trust_region(fun, x0, bounds, run, options)
     from torchprox.monotone.multipliers import minimize_multipliers
 
-    return minimize_multipliers(fun, x0, equality, inequality, bounds, run, options)
+    functions = {"fun": fun, "equality": equality, "inequality": inequality}
+    return minimize_multipliers(functions, x0, bounds, run, options)

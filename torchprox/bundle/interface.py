@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox.bundle.method import BundleMethod
@@ -22,8 +21,8 @@ DEFAULT_MAX_ITER = 2000
 
 
 def bind(oracle: Oracle, options: BundleOptions, bounds: Any) -> BundleMethod:
-    box: tuple[Tensor, Tensor] | None = None if bounds is None else oracle.space.box(bounds)
-    return (ExactProximalPoint if options.search == "exact" else BundleMethod)(oracle, options, box)
+    kind = ExactProximalPoint if options.search == "exact" else BundleMethod
+    return kind(oracle, options, oracle.space.box(bounds))
 
 
 def minimize_bundle(
@@ -75,13 +74,7 @@ class ProximalBundle(ClosureOptimizer):
         process_group: Any = None,
         **options: Any,
     ) -> None:
-        self._bounds = bounds
-        super().__init__(params, {"metric": metric, **options}, process_group)
-        if bounds is not None:
-            self._current_engine()  # so that bad bounds fail here
+        super().__init__(params, {"metric": metric, **options}, process_group, bounds=bounds)
 
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> BundleMethod:
-        return bind(oracle, options, self._bounds)
-
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "_bounds": self._bounds}
+        return bind(oracle, options, self._problem["bounds"])

@@ -48,9 +48,7 @@ class Model:
 
     @property
     def tol(self) -> float:
-        if self.options.tol is not None:
-            return self.options.tol
-        return max(1e-8, min(100 * self.oracle.eps, 1e-2))
+        return self.oracle.tolerance(self.options.tol)
 
     def scale(self, state: BundleState) -> float:
         """What `tol` is relative to: |f| + 1, with the 1 kept in step with the objective's range."""
@@ -68,7 +66,7 @@ class Model:
         return slope * (state.reach + state.travel)
 
     def confine(self, point: Tensor) -> Tensor:
-        return self.space.rounded(point if self.box is None else point.clamp(*self.box))
+        return self.space.confine(point, self.box)
 
     # Cuts
 

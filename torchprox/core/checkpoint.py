@@ -26,28 +26,28 @@ class CheckpointError(ValueError):
         super().__init__(f"Cannot load this state dict: {problem}. The optimizer is unchanged.")
 
 
-def _fields(state: Any, prefix: str = "") -> Iterator[tuple[str, Any, str, bool]]:
-    """Each saved leaf's key, its owner, its attribute name, and whether it is made of vectors."""
+def _fields(state: Any, prefix: str = "") -> Iterator[tuple[str, Any, str, str]]:
+    """Each leaf's key, its owner, its attribute name, and for a tensor how it is stored."""
     for field in dataclasses.fields(state):
         value = getattr(state, field.name)
-        if value is None or field.metadata.get("transient"):
-            continue
         if dataclasses.is_dataclass(value):
             yield from _fields(value, f"{prefix}{field.name}/")
-        else:
-            vectors = isinstance(value, Tensor) and not field.metadata.get("dense")
-            yield prefix + field.name, state, field.name, vectors
+        elif value is not None:
+            kind = next(iter(field.metadata), "vectors") if isinstance(value, Tensor) else ""
+            yield prefix + field.name, state, field.name, kind
 
 
 def encode(states: Mapping[str, Any], space: Space) -> list[Entries]:
     """One dict per variable of `space`, from dataclasses keyed by a prefix. Tensors are views."""
     entries: list[Entries] = [{} for _ in space.tensors]
     for prefix, state in states.items():
-        for key, owner, name, vectors in _fields(state, prefix):
+        for key, owner, name, kind in _fields(state, prefix):
             value = getattr(owner, name)
-            if vectors:
+            if kind == "vectors":
                 for entry, piece, tensor in zip(entries, space.split(value), space.tensors):
                     entry[key] = distributed.sharded_like(piece, tensor, value.ndim - 1)
+            elif kind == "ragged":  # a distributed checkpoint takes a tuple as one opaque value
+                entries[0][key] = tuple(value.tolist())
             elif isinstance(value, np.ndarray):
                 entries[0][key] = torch.from_numpy(value.copy())
             elif isinstance(value, enum.Enum):
@@ -62,13 +62,17 @@ def decode(entries: list[Entries], states: Mapping[str, Any], space: Space) -> N
     for entry, expected in zip(entries, encode(states, space)):
         check_entries(entry, expected)
     for prefix, state in states.items():
-        for key, owner, name, vectors in _fields(state, prefix):
+        for key, owner, name, kind in _fields(state, prefix):
             blank, saved = getattr(owner, name), entries[0][key]
-            if vectors:
+            if kind == "vectors":
                 value = torch.empty_like(blank)
                 for entry, piece, tensor in zip(entries, space.split(value), space.tensors):
                     piece.copy_(distributed.local_like(entry[key], tensor, blank.ndim - 1))
-            elif isinstance(blank, Tensor):
+            elif kind == "ragged":
+                if not all(isinstance(number, float) for number in saved):
+                    raise CheckpointError(f"{key!r} is not a tuple of floats")
+                value = space.to_device(saved)
+            elif kind:
                 value = torch.empty_like(blank).copy_(saved)
             elif isinstance(blank, np.ndarray):
                 value = saved.cpu().numpy().astype(blank.dtype)

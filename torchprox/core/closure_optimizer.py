@@ -51,9 +51,16 @@ class ClosureOptimizer(Optimizer):
     _OPTIONS: ClassVar[type]
     _step_supports_amp_scaling = True  # so that GradScaler announces itself, and can be refused
 
-    def __init__(self, params: ParamsT, options: dict[str, Any], process_group: Any) -> None:
+    def __init__(self, params: ParamsT, options: dict[str, Any], process_group: Any, **problem: Any) -> None:
+        """`problem` holds arguments that are not plain values, which checkpoints leave out."""
         self._engine: _Engine | None = None
+        self._problem = problem
         super().__init__(params, dataclasses.asdict(parse(self._OPTIONS, options)), process_group)
+        if any(value is not None for value in problem.values()):
+            self._current_engine()  # so that a mismatch with the parameters fails here
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "_problem": self._problem}
 
     @abc.abstractmethod
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> Method[Any]:
@@ -116,6 +123,7 @@ class ClosureOptimizer(Optimizer):
             except SkippedBatch:
                 return None
             finally:
+                method.release()
                 space.scatter(state.x)
         state.iterations += 1
         self._record = method.record(state)

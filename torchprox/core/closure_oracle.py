@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.oracle import Meter, NoSecondDerivative, AutogradOracle
+from torchprox.core.oracle import Meter, NoSecondDerivative, AutogradOracle, differentiate
 from torchprox.core.replay import Replay
 from torchprox.core.space import Space
 
@@ -39,9 +39,7 @@ class _DifferentiableBackward(TorchFunctionMode):
         if func is not Tensor.backward and func is not torch.autograd.backward:
             return func(*args, **kwargs)
         weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
-        parts = torch.autograd.grad(
-            args[0], self.parameters, weights, create_graph=True, allow_unused=True
-        )
+        parts = differentiate(args[0], self.parameters, weights, graph=True)
         for index, (total, part) in enumerate(zip(self.gradients, parts)):
             if part is not None:
                 self.gradients[index] = summed = part if total is None else total + part
@@ -83,7 +81,7 @@ class ClosureOracle(AutogradOracle):
         """Call the closure at `x`, and return what it returns."""
         assert self._closure is not None
         self.meter.charge()
-        self._return_to(x)
+        self.return_to(x)
         if clear:
             for parameter in self.space.tensors:
                 parameter.grad = None
@@ -139,7 +137,7 @@ class ClosureOracle(AutogradOracle):
                 "StochasticBundle."
             )
 
-    def _return_to(self, x: Tensor) -> None:
+    def return_to(self, x: Tensor) -> None:
         if x is not self._loaded:
             self._loaded = None
             self.space.scatter(x)
@@ -151,7 +149,7 @@ class ClosureOracle(AutogradOracle):
             if no_gradient:
                 raise SkippedBatch
             raise TypeError("The closure must return the loss; it returned None.")
-        loss = self.ranks.mean(self._scalar(output))
+        loss = self.ranks.mean(self.scalar(output))
         if no_gradient and not self._checked and loss.isfinite():
             raise ValueError(
                 "The closure left no gradient on any parameter: either it does not call "

@@ -46,12 +46,28 @@ class Ranks:
         size = self.size
         return values if size == 1 else self.sum(values) / size
 
+    def differentiable_mean(self, values: Tensor) -> Tensor:
+        return values if self.size == 1 else _Mean.apply(values, self)
+
     def _reduce(self, values: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return values
         total = values.detach().clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, getattr(dist.ReduceOp, operation), self.group)
         return total
+
+
+class _Mean(torch.autograd.Function):
+    """The mean over ranks is its own adjoint, so it can be differentiated any number of times."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, ranks: Ranks) -> Tensor:
+        ctx.ranks = ranks
+        return ranks.mean(values)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return _Mean.apply(gradient, ctx.ranks), None
 
 
 def is_dtensor(tensor: Any) -> bool:

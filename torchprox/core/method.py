@@ -14,8 +14,8 @@ from torchprox.core.space import Space
 DENSE = {"dense": True}
 """Field metadata for a tensor that is not made of vectors, and is the same on every rank."""
 
-TRANSIENT = {"transient": True}
-"""Field metadata for a cache that checkpoints leave out; `start` must be able to rebuild it."""
+RAGGED = {"ragged": True}
+"""Field metadata for a 1-d tensor whose length is unknown until the first call."""
 
 
 @dataclass(kw_only=True)
@@ -67,6 +67,9 @@ class Method(abc.ABC, Generic[S]):
     def move(self, state: S, x: Tensor) -> S:
         """The state to go on from after the user changed the parameters to `x`."""
         return self.init(x)
+
+    def release(self) -> None:  # noqa: B027
+        """Drop any autograd graph. An optimizer calls this after every step."""
 
     def scalars(self, state: S) -> Record:
         """The method's own entries in an iteration's record, such as `step_size`."""

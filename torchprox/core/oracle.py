@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.precision import with_callers_autocast
+from torchprox.core.precision import autocast_eps, with_callers_autocast
 from torchprox.core.result import Evaluations
 from torchprox.core.space import Space
 
@@ -25,6 +25,38 @@ class NoSecondDerivative(RuntimeError):
     """The oracle cannot build a differentiable gradient."""
 
 
+def differentiate(
+    outputs: Any, leaves: Sequence[Tensor], weights: Any = None, *, graph: bool
+) -> Sequence[Tensor | None]:
+    """One of the two backward passes behind a Hessian product; the first builds a `graph`."""
+    try:
+        return torch.autograd.grad(
+            outputs, leaves, weights, retain_graph=True, create_graph=graph, allow_unused=True
+        )
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise NoSecondDerivative(f"Double backward failed: {error}") from error
+
+
+def gradient_of(loss: Tensor, leaves: list[Tensor], *, graph: bool) -> Sequence[Tensor | None]:
+    if graph:
+        return differentiate(loss, leaves, graph=True)
+    return torch.autograd.grad(loss, leaves, allow_unused=True)
+
+
+def _has_node(tensors: list[Tensor], name: str) -> bool:
+    seen, waiting = set(), [tensor.grad_fn for tensor in tensors]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            if name in node.name():
+                return True
+            seen.add(node)
+            waiting.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
 class Sample(NamedTuple):
     """The objective at one point."""
 
@@ -35,6 +67,10 @@ class Sample(NamedTuple):
     @property
     def finite(self) -> bool:
         return math.isfinite(self.value) and math.isfinite(self.gradient_norm)
+
+
+def default_tol(eps: float, least: float = 1e-8) -> float:
+    return max(least, min(100 * eps, 1e-2))
 
 
 class Meter:
@@ -61,7 +97,11 @@ class Oracle(abc.ABC):
 
     def __init__(self, space: Space, meter: Meter, ranks: Ranks | None = None) -> None:
         self.space, self.meter, self.ranks = space, meter, ranks or Ranks()
-        self.eps = space.eps
+        self.eps = max(space.eps, autocast_eps(space.device))
+
+    def tolerance(self, given: float | None) -> float:
+        """The user's `tol`, or the default for this precision."""
+        return default_tol(self.eps) if given is None else given
 
     @abc.abstractmethod
     def evaluate(self, x: Tensor) -> Sample:
@@ -83,30 +123,29 @@ class AutogradOracle(Oracle):
         """One call, and one read by the host."""
         return self._read(*self.call(x))
 
-    def expand(self, x: Tensor) -> tuple[Sample, Product]:
-        """Like `evaluate`, with the Hessian at `x` as a function. That function holds a graph."""
+    def expand(self, x: Tensor, *, inspect: bool = False) -> tuple[Sample, Product]:
+        """Like `evaluate`, with the Hessian at `x` as a function. That function holds a graph.
+
+        With `inspect`, refuse a graph that is known to give wrong products without raising.
+        """
         value, gradients, leaves = self.call_with_graph(x)
         curved = [i for i, g in enumerate(gradients) if g is not None and g.requires_grad]
         outputs: list[Any] = [gradients[i] for i in curved]
+        if inspect and _has_node(outputs, "WeightNorm"):
+            raise NoSecondDerivative("The fused weight_norm has a wrong second derivative.")
 
         def product(direction: Tensor) -> Tensor:
             self.meter.counts.hessian_products += 1
             parts: Sequence[Tensor | None] = [None] * len(leaves)
             if curved:
-                self._return_to(x)
+                self.return_to(x)
                 weights = self.space.unflatten(direction)
-                parts = torch.autograd.grad(
-                    outputs,
-                    leaves,
-                    [weights[i] for i in curved],
-                    retain_graph=True,
-                    allow_unused=True,
-                )
+                parts = differentiate(outputs, leaves, [weights[i] for i in curved], graph=False)
             return self.ranks.mean(self.space.flatten(parts))
 
         return self._read(value, self.ranks.mean(self.space.flatten(gradients))), product
 
-    def _return_to(self, x: Tensor) -> None:
+    def return_to(self, x: Tensor) -> None:
         """Make the graph that was built at `x` usable again."""
 
     def _read(self, value: Tensor, gradient: Tensor) -> Sample:
@@ -117,7 +156,7 @@ class AutogradOracle(Oracle):
             number, square_norm = torch.stack([value, square]).tolist()
         return Sample(number, gradient, math.sqrt(square_norm))
 
-    def _scalar(self, value: Any) -> Tensor:
+    def scalar(self, value: Any) -> Tensor:
         """Check a returned loss, and detach it."""
         loss = as_loss(value, self.space.device)
         self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
@@ -155,19 +194,19 @@ class FunctionOracle(AutogradOracle):
         self.black_box = False
 
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        output, leaves = self._run(x)
+        output, leaves = self.run(x)
         if self.black_box:
-            return self._scalar(output[0]), self.space.from_user(output[1], "The subgradient")
-        return self._scalar(output), self.space.flatten(self._differentiate(output, leaves, False))
+            return self.scalar(output[0]), self.space.from_user(output[1], "The subgradient")
+        return self.scalar(output), self.space.flatten(self._differentiate(output, leaves, False))
 
     def call_with_graph(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor | None], list[Tensor]]:
         if not self.black_box:
-            output, leaves = self._run(x)
+            output, leaves = self.run(x)
         if self.black_box:
             raise NoSecondDerivative("A (value, gradient) black box has no second derivatives.")
-        return self._scalar(output), self._differentiate(output, leaves, True), leaves
+        return self.scalar(output), self._differentiate(output, leaves, True), leaves
 
-    def _run(self, x: Tensor) -> tuple[Any, list[Tensor]]:
+    def run(self, x: Tensor) -> tuple[Any, list[Tensor]]:
         self.meter.charge()
         leaves = [leaf.requires_grad_(self._track) for leaf in self.space.unflatten(x)]
         try:
@@ -177,7 +216,7 @@ class FunctionOracle(AutogradOracle):
             if self._checked or not self._track or "requires grad" not in str(error):
                 raise
             self._track = False  # a black box that calls x.numpy()
-            return self._run(x)
+            return self.run(x)
         self.black_box = isinstance(output, (tuple, list)) and len(output) == 2
         return output, leaves
 
@@ -186,7 +225,7 @@ class FunctionOracle(AutogradOracle):
     ) -> Sequence[Tensor | None]:
         gradients: Sequence[Tensor | None] = [None] * len(leaves)
         if self._track and getattr(output, "requires_grad", False):
-            gradients = torch.autograd.grad(output, leaves, create_graph=graph, allow_unused=True)
+            gradients = gradient_of(output, leaves, graph=graph)
         # A constant branch further on is legitimate; a constant at the start is a broken graph.
         if not self._checked and all(g is None for g in gradients) and math.isfinite(output):
             raise ValueError(

@@ -14,6 +14,11 @@ def _autocasting(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
+def autocast_eps(device: torch.device) -> float:
+    """The machine epsilon of the autocast in force; 0 without one."""
+    return torch.finfo(torch.get_autocast_dtype(device.type)).eps if _autocasting(device) else 0.0
+
+
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Record no graph, and suspend autocast."""

@@ -156,8 +156,10 @@ class Space:
             return list(value)
         raise ValueError(f"{name} must have the structure of the variables ({count} tensors).")
 
-    def box(self, bounds: Any) -> tuple[Tensor, Tensor]:
-        """`(lower, upper)` as two vectors. A side that is None is infinite."""
+    def box(self, bounds: Any) -> tuple[Tensor, Tensor] | None:
+        """`(lower, upper)` as two vectors, or None. A side that is None is infinite."""
+        if bounds is None:
+            return None
         if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
             raise ValueError("bounds must be a pair (lower, upper).")
         if any(tensor.is_complex() for tensor in self.tensors):
@@ -179,6 +181,10 @@ class Space:
         if all(dtype == self.dtype for dtype in self._dtypes):
             return vector
         return self.flatten(self.unflatten(vector))
+
+    def confine(self, vector: Tensor, box: tuple[Tensor, Tensor] | None) -> Tensor:
+        """The nearest point of the box that the variables can hold."""
+        return self.rounded(vector if box is None else vector.clamp(*box))
 
     # New vectors
 

@@ -1,0 +1,133 @@
+"""The method of multipliers as a solver and as an optimizer."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchprox.core.checkpoint import CheckpointError
+from torchprox.core.closure_optimizer import ClosureOptimizer
+from torchprox.core.driver import Run, drive
+from torchprox.core.method import Method
+from torchprox.core.optimizer import Group
+from torchprox.core.options import parse
+from torchprox.core.oracle import Meter
+from torchprox.core.result import Result
+from torchprox.core.space import Space
+from torchprox.monotone.multipliers.method import MultiplierMethod
+from torchprox.monotone.multipliers.minibatch import MinibatchMultipliers
+from torchprox.monotone.multipliers.options import MultiplierOptions
+from torchprox.monotone.multipliers.program import ClosureProgram, FunctionProgram
+
+
+def minimize_multipliers(
+    functions: dict[str, Callable[[Any], Any] | None],
+    x0: Any,
+    bounds: Any,
+    run: Run,
+    options: dict[str, Any],
+) -> Result:
+    space = Space.of(x0)
+    program = FunctionProgram(functions, space, run.meter())
+    method = MultiplierMethod(program, parse(MultiplierOptions, options), space.box(bounds))
+    return drive(method, space.gather(), run, default_max_iter=200)
+
+
+class ProximalMultipliers(ClosureOptimizer):
+    """Training under constraints, by the proximal method of multipliers.
+
+    Each step minimises `f + |x - x_n|^2 / (2 gamma) + |P(y + gamma F(x))|^2 / (2 gamma)`, then sets
+    `y = P(y + gamma F(x))` (Combettes and Pennanen, Algorithm 4.1). The closure returns
+    `(loss, equality, inequality)`, for `equality = 0` and `inequality <= 0`, with None for a kind
+    that is absent. It does not call `backward()`.
+
+    Args:
+        params: Parameters, or groups that all have the same options.
+        inner: For minibatches: a first-order optimizer over the same parameters, or a class or
+            function that makes one from them. None solves each subproblem by the trust region.
+        bounds: `(lower, upper)`, each None, a number, or a list with an entry per trainable
+            parameter.
+        process_group: The ranks over which the loss and constraints are averaged; False for none.
+        **options: As for `minimize(method="multipliers")`.
+
+    Example:
+        >>> import torch, torchprox
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = torchprox.ProximalMultipliers([x])
+        >>> for _ in range(20):
+        ...     _ = optimizer.step(lambda: (x.square().sum(), x.sum() - 1, None))
+        >>> optimizer.converged, optimizer.multipliers.round(decimals=6).tolist()
+        (True, [-1.0])
+    """
+
+    _NAME = "ProximalMultipliers"
+    _OPTIONS = MultiplierOptions
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        inner: Any = None,
+        bounds: Any = None,
+        process_group: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(params, options, process_group, bounds=bounds, inner=None)
+        if inner is None:
+            return
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        inner = inner(parameters) if callable(inner) else inner
+        if not isinstance(inner, torch.optim.Optimizer) or isinstance(
+            inner, (ClosureOptimizer, torch.optim.LBFGS)
+        ):
+            raise TypeError("inner must be a first-order optimizer, such as StochasticBundle.")
+        if {id(p) for group in inner.param_groups for p in group["params"]} != {*map(id, parameters)}:
+            raise ValueError("inner must have the same parameters as ProximalMultipliers.")
+        self._problem["inner"], self._engine = inner, None
+
+    @property
+    def inner(self) -> torch.optim.Optimizer | None:
+        """The first-order inner optimizer, to which a scheduler can be attached."""
+        return self._problem["inner"]
+
+    @property
+    def multipliers(self) -> Tensor:
+        """Those of the equalities, then of the inequalities; empty before the first step."""
+        return self._current_engine().state.dual.clone()
+
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        if self.inner is not None:
+            known = {id(p) for group in self.inner.param_groups for p in group["params"]}
+            if new := [p for p in self.param_groups[-1]["params"] if id(p) not in known]:
+                self.inner.add_param_group({"params": new})
+
+    def _make_oracle(self, space: Space, meter: Meter) -> ClosureProgram:
+        return ClosureProgram(space, meter, self._ranks)
+
+    def _bind(self, options: Any, oracle: Any, groups: list[Group]) -> Method[Any]:
+        if oracle.space.sharded:
+            raise ValueError("ProximalMultipliers does not take sharded parameters; use DDP.")
+        box = oracle.space.box(self._problem["bounds"])
+        if self.inner is None:
+            return MultiplierMethod(oracle, options, box)
+        return MinibatchMultipliers(oracle, options, box, self.inner)
+
+    def state_dict(self) -> dict[str, Any]:
+        packed = super().state_dict()
+        return packed if self.inner is None else {**packed, "inner": self.inner.state_dict()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.inner is None or not isinstance(state_dict, dict) or "inner" not in state_dict:
+            return super().load_state_dict(state_dict)
+        self._stage(*self._unpack(state_dict))  # raises before the inner optimizer is touched
+        before = copy.deepcopy(self.inner.state_dict())
+        try:
+            self.inner.load_state_dict(copy.deepcopy(state_dict["inner"]))
+        except Exception as error:
+            self.inner.load_state_dict(before)
+            raise CheckpointError(f"the inner optimizer refused its part ({error})") from error
+        return super().load_state_dict(state_dict)

@@ -1,0 +1,108 @@
+"""The function that one iteration of the method of multipliers minimises, and its scaling."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchprox.core.method import RAGGED
+from torchprox.core.oracle import AutogradOracle, gradient_of
+from torchprox.core.space import real_view
+from torchprox.monotone.multipliers.program import Program, Terms, gradient
+
+_PROBES = 6
+
+
+@dataclass
+class Subproblem:
+    """Everything is in scaled units: the loss times `loss_scale`, the constraints times `scales`.
+
+    Attributes:
+        anchor: The proximal centre x_n.
+        multipliers: y_n.
+        penalty: The proximal parameter gamma for the multipliers.
+        reach: That for x. It outgrows `penalty` when only stationarity lags.
+    """
+
+    anchor: Tensor
+    multipliers: Tensor = field(metadata=RAGGED)
+    scales: Tensor = field(metadata=RAGGED)
+    loss_scale: float = 1.0
+    penalty: float = 10.0
+    reach: float = 10.0
+
+    def shifted(self, terms: Terms) -> Tensor:
+        """The half-step multipliers P(y + gamma F(x))."""
+        rows = self.scales * terms.constraints.detach()
+        return terms.project(torch.add(self.multipliers, rows, alpha=self.penalty))
+
+
+class Lagrangian(AutogradOracle):
+    """f + |x - x_n|^2 / (2 gamma) + (|P(y + gamma F)|^2 - |y|^2) / (2 gamma).
+
+    Attributes:
+        violation: The scaled constraints' violation at the latest call, still on the device.
+        rows: (y_half - y) / gamma there.
+    """
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program.space, program.meter, program.ranks)
+        self._program = program
+        self.subproblem: Subproblem
+        self.violation: Tensor
+        self.rows: Tensor
+
+    def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, leaves = self._value(x)
+        parts = gradient_of(value, leaves, graph=False)
+        return value.detach(), self.ranks.mean(self.space.flatten(parts))
+
+    def call_with_graph(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor | None], list[Tensor]]:
+        value, leaves = self._value(x)
+        return value.detach(), gradient_of(value, leaves, graph=True), leaves
+
+    def return_to(self, x: Tensor) -> None:
+        self._program.return_to(x)
+
+    def _value(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        terms, problem = self._program.terms(x), self.subproblem
+        y, gamma = problem.multipliers, problem.penalty
+        self.eps = self._program.eps
+        with torch.enable_grad():
+            rows = problem.scales * terms.constraints
+            # An inactive inequality counts as if it were just at the kink; this form cannot cancel.
+            kinks = (y / -gamma)[terms.equalities :]
+            rows_in = torch.cat([rows[: terms.equalities], rows[terms.equalities :].clamp_min(kinks)])
+            point = torch.cat([real_view(leaf).reshape(-1) for leaf in terms.leaves])
+            offset = point.to(self.space.dtype) - problem.anchor
+            value = rows_in.dot(torch.add(y, rows_in, alpha=gamma / 2))
+            value = torch.add(value, terms.loss, alpha=problem.loss_scale)
+            value = torch.add(value, offset.dot(offset), alpha=0.5 / problem.reach)
+        self.violation, self.rows = terms.project(rows.detach()), rows_in.detach()
+        return value, terms.leaves
+
+
+def estimate_slopes(
+    program: Program, x: Tensor, terms: Terms, box: tuple[Tensor, Tensor] | None
+) -> tuple[float, Tensor]:
+    """How steep the loss and each constraint are near `x`, from secants in random directions.
+
+    That takes a few calls however many constraints there are, and sees past a zero gradient.
+    """
+    space = program.space
+    steepest = space.max_abs(gradient(program, terms.loss, terms))
+    base = terms.constraints.detach()
+    squares, counts = torch.zeros_like(base), torch.zeros_like(base)
+    length = 0.02 * max(space.norm(x) / space.size**0.5, 0.1)
+    for seed in range(_PROBES):
+        point = x + length * space.random(seed)
+        near = program.terms(space.confine(point, box))
+        secants = (near.constraints.detach() - base) / length
+        squares += secants.square().nan_to_num(0.0, 0.0)
+        counts += secants.isfinite()
+        if seed == 0:
+            slope = space.max_abs(gradient(program, near.loss, near).nan_to_num(0.0, 0.0, 0.0))
+            steepest = max(steepest, slope)
+    slopes = (squares / counts).sqrt()
+    return steepest or 1.0, torch.where(slopes > 0, slopes, 1.0)

@@ -1,0 +1,100 @@
+"""A nonlinear program's objective and constraints, from functions or from a closure."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchprox.core.closure_oracle import ClosureOracle, SkippedBatch
+from torchprox.core.distributed import Ranks
+from torchprox.core.oracle import AutogradOracle, FunctionOracle, Meter
+from torchprox.core.space import Space
+
+
+class Terms(NamedTuple):
+    """The objective and the constraints at one point, with their graph, averaged over ranks."""
+
+    loss: Tensor
+    constraints: Tensor
+    equalities: int
+    leaves: list[Tensor]
+
+    def project(self, multipliers: Tensor) -> Tensor:
+        """Clamp the entries of inequalities at 0. Of the constraints, this is their violation."""
+        count = self.equalities
+        return torch.cat([multipliers[:count], multipliers[count:].clamp_min(0)])
+
+
+class Program(Protocol):
+    space: Space
+    meter: Meter
+    ranks: Ranks
+    eps: float
+
+    def terms(self, x: Tensor) -> Terms: ...
+
+    def return_to(self, x: Tensor) -> None: ...
+
+
+def gradient(program: Program, output: Tensor, terms: Terms) -> Tensor:
+    """The gradient of a scalar made from `terms`, as a vector. The graph is kept."""
+    parts: Any = [None] * len(terms.leaves)
+    if output.requires_grad:
+        parts = torch.autograd.grad(output, terms.leaves, retain_graph=True, allow_unused=True)
+    return program.ranks.mean(program.space.flatten(parts))
+
+
+def _stack(rows: Any, name: str, space: Space) -> Tensor:
+    leaves = [leaf for leaf in pytree.tree_leaves(rows) if leaf is not None]
+    if not all(isinstance(leaf, Tensor) and leaf.is_floating_point() for leaf in leaves):
+        raise TypeError(f"{name} must be a real tensor, a list or dict of them, or None.")
+    return torch.cat([space.zeros(size=0), *(leaf.reshape(-1).to(space.dtype) for leaf in leaves)])
+
+
+def _assemble(oracle: AutogradOracle, output: Any, leaves: list[Tensor]) -> Terms:
+    loss, equality, inequality = output
+    space, detached = oracle.space, oracle.scalar(loss)
+    with torch.enable_grad():
+        rows = _stack(equality, "equality", space), _stack(inequality, "inequality", space)
+        loss = loss if isinstance(loss, Tensor) else detached
+        values = oracle.ranks.differentiable_mean(torch.cat([_stack(loss, "loss", space), *rows]))
+        if not values.requires_grad and values.isfinite().all():
+            raise ValueError("Neither the loss nor a constraint depends on x through autograd.")
+        return Terms(values[0], values[1:], len(rows[0]), leaves)
+
+
+class FunctionProgram(FunctionOracle):
+    def __init__(self, functions: dict[str, Callable[[Any], Any] | None], space: Space, meter: Meter) -> None:
+        for name, function in functions.items():
+            if not callable(function) and (function is not None or name == "fun"):
+                raise TypeError(f"{name} must be a function; got {type(function).__name__}.")
+        super().__init__(lambda x: [f and f(x) for f in functions.values()], space, meter)
+
+    def terms(self, x: Tensor) -> Terms:
+        output, leaves = self.run(x)
+        if isinstance(output[0], tuple):
+            raise TypeError("method='multipliers' needs torch code, not a (value, gradient) pair.")
+        return _assemble(self, output, leaves)
+
+
+class ClosureProgram(ClosureOracle):
+    def terms(self, x: Tensor) -> Terms:
+        output = self.run(x)
+        if output is None:
+            raise SkippedBatch
+        if not isinstance(output, (tuple, list)) or len(output) != 3:
+            raise TypeError(
+                "The closure must return (loss, equality, inequality), with None for a kind of "
+                "constraint that is absent."
+            )
+        if any(parameter.grad is not None for parameter in self.space.tensors):
+            raise ValueError("The closure of ProximalMultipliers must not call backward().")
+        terms = _assemble(self, output, self.space.tensors)
+        if self.first_loss is None:
+            self.first_loss = terms.loss.detach()
+        return terms
+
+    def refuse_accumulation(self, x: Tensor) -> None:
+        """There is nothing to refuse: this closure computes no gradients."""

@@ -1,0 +1,88 @@
+"""Where Hessian products come from: double backward where it is right, else finite differences."""
+
+import contextlib
+import enum
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product, Sample
+
+
+class Source(enum.Enum):
+    UNDECIDED = "undecided"
+    AUTOGRAD = "autograd"
+    MATH_ATTENTION = "autograd with math attention"
+    DIFFERENCES = "finite-difference"
+
+
+def sample_at(oracle: AutogradOracle, x: Tensor, source: Source) -> tuple[Sample, Product]:
+    if source is Source.DIFFERENCES:
+        sample = oracle.evaluate(x)
+        return sample, difference_product(oracle, x, sample.gradient)
+    with _attention(source):
+        return oracle.expand(x)
+
+
+def _attention(source: Source) -> contextlib.AbstractContextManager:
+    # The fused attention kernels have no double backward.
+    math_only = source is Source.MATH_ATTENTION
+    return sdpa_kernel(SDPBackend.MATH) if math_only else contextlib.nullcontext()
+
+
+def difference_product(
+    oracle: AutogradOracle, x: Tensor, gradient: Tensor, shortening: float = 1.0
+) -> Product:
+    """One call of the function per product, and no read by the host."""
+    space = oracle.space
+
+    def product(direction: Tensor) -> Tensor:
+        size, length = space.total(torch.stack([x.dot(x), direction.dot(direction)])).sqrt()
+        step = math.sqrt(oracle.eps) / shortening * (1 + size) / length.clamp_min(1e-30)
+        return (oracle.call(torch.addcmul(x, direction, step))[1] - gradient) / step
+
+    return product
+
+
+def choose_source(
+    oracle: AutogradOracle, x: Tensor, *, fall_back: bool
+) -> tuple[Source, Sample, Product]:
+    """Try double backward at `x`, and check it if there is something to fall back on."""
+    direction = oracle.space.random(0)
+    for source in (Source.AUTOGRAD, Source.MATH_ATTENTION):
+        try:
+            with _attention(source):
+                sample, product = oracle.expand(x, inspect=True)
+            if not sample.finite:
+                return Source.UNDECIDED, sample, product
+            image = product(direction)
+        except NoSecondDerivative as error:
+            if source is Source.AUTOGRAD and "attention" in str(error).lower():
+                continue
+            if fall_back:
+                break
+            raise NoSecondDerivative(
+                f"{error}\nUse curvature='auto' or curvature='finite-difference'."
+            ) from error
+        if not (fall_back and _contradicted(oracle, x, sample, direction, image)):
+            return source, sample, product
+        break
+    return Source.DIFFERENCES, *sample_at(oracle, x, Source.DIFFERENCES)
+
+
+def _contradicted(
+    oracle: AutogradOracle, x: Tensor, sample: Sample, direction: Tensor, image: Tensor
+) -> bool:
+    """Whether two differences agree with each other and not with `image`.
+
+    One alone would not do: across the kinks of a ReLU network it is the difference that is wrong.
+    """
+    space = oracle.space
+    first = difference_product(oracle, x, sample.gradient)(direction)
+    mismatch = space.norm(first - image)
+    if not mismatch > max(1e-3, 30 * math.sqrt(oracle.eps)) * space.norm(image):
+        return False
+    second = difference_product(oracle, x, sample.gradient, shortening=-3.0)(direction)
+    return space.norm(first - second) < 0.2 * mismatch and space.norm(first) > 0
