@@ -1,266 +1,225 @@
 """One step of the minibatch bundle method over all chunks."""
 
-import dataclasses
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox.core import distributed
-from torchprox.core.checkpoint import Entries
 from torchprox.core.optimizer import Group, LazyRecord
 from torchprox.core.space import real_view
-from torchprox.stochastic import schedule
-from torchprox.stochastic.chunk import Chunk, Direction, Gate
-from torchprox.stochastic.layout import matrix_shape, plan_chunks
-from torchprox.stochastic.step_size import MEMORY, StepSize, trust_limit
+from torchprox.stochastic import layout, schedule
+from torchprox.stochastic.chunk import Chunk
+from torchprox.stochastic.step_size import Scalar, StepSize, review_interval, trust_slack
 
-# With eps=None the denominator's floor is these shares of the typical gradient entry, in the tensor
-# and in the model. Rounding noise lies below them, and scaling the loss changes nothing.
-_TENSOR_FLOOR = 1e-4
-_MODEL_FLOOR = 1e-6
+# With eps=None, denominators stay above this share of the typical gradient entry. Rounding noise
+# lies below it, and scaling the loss changes nothing.
+_RELATIVE_FLOOR = 1e-5
+_TINY = 1e-36
+
+
+@dataclass
+class Counters:
+    """`calls` counts every step, and `clock` leaves out those that the host knows were skipped."""
+
+    calls: int = 0
+    clock: int = 0
+    reviewed: int = 0
+    begun: bool = False
+
+
+@dataclass
+class _Batch:
+    """One step's inputs and measurements, each as a list with an item per chunk."""
+
+    groups: list[Group]
+    gradients: list[list[Any]]
+    weights: list[list[Tensor]]
+    rates: list[float]
+    gate: Scalar
+    descents: list[Any] = field(default_factory=list)
+    direction_norms: list[Tensor] = field(default_factory=list)
 
 
 class Engine:
     """The state for a fixed set of parameters.
 
-    Scalars cross ranks in two collectives a step: one before the directions, one after.
+    A step uses the step size from the last review, so it can finish one chunk while that is in the
+    cache. However many tensors there are, scalars cross ranks in at most four collectives a step.
+
+    Attributes:
+        pending: The probes' products, summed since the last review.
     """
 
-    def __init__(self, members: list[list[Tensor]], groups: list[Group]) -> None:
+    def __init__(
+        self, members: list[list[Tensor]], groups: list[Group], joined: Mapping[Tensor, int]
+    ) -> None:
         everyone = [parameter for parameters in members for parameter in parameters]
         self.first = everyone[0]
         self.shards = distributed.shard_ranks(everyone)
-        self.chunks = [
-            Chunk(plan, groups[plan.group]["metric"], self.shards) for plan in plan_chunks(members)
-        ]
-        self.parameters = [p for chunk in self.chunks for p in chunk.parameters]
-        self._lengths = [len(chunk.parameters) for chunk in self.chunks]
+        plans = layout.plan_chunks(members, joined)
+        workspace = layout.Workspace(plans)
+        self.chunks = [Chunk(plan, groups[plan.group], workspace, self.shards) for plan in plans]
         self._plain = not any(p.is_complex() or distributed.is_dtensor(p) for p in everyone)
-        self._like = self.chunks[0].mean.new_zeros(())
+        self._wide = any(chunk.mean.dtype == torch.float64 for chunk in self.chunks)
+        self._mixed = len({(chunk.mean.dtype, chunk.mean.device) for chunk in self.chunks}) > 1
+        self._zero = self.chunks[0].mean.new_zeros(())
+        self._tiny = self._zero + _TINY
+        self._entries = max(1, sum(parameter.numel() for parameter in everyone))
 
-        shapes = [matrix_shape(parameter) for parameter in self.parameters]
-        self._root_sizes = self._vector([math.sqrt(max(1, r * c)) for r, c in shapes])
-        self._root_size = math.sqrt(max(1, sum(r * c for r, c in shapes)))
-        self._fan_in = self._vector([c if c > 1 else 0 for _, c in shapes])
-        self._untrusted = self._vector([0 if c > 1 else math.inf for _, c in shapes])
+        self._probes = [(i, chunk.probes) for i, chunk in enumerate(self.chunks) if chunk.probes]
+        shapes = [layout.matrix_shape(p) for i, _ in self._probes for p in self.chunks[i].parameters]
+        facts = [(math.sqrt(r * c), c * (c > 1), trust_slack(r, c)) for r, c in shapes]
+        table = torch.tensor(facts, dtype=self._zero.dtype).view(-1, 3).to(self._zero.device)
+        self._root_sizes, self._fan_in, self._slack = table.T
+        self._newest = max(plan.joined for plan in plans)
 
-        self.calls = self.clock = 0
-        self._begun = False
-        self.size = StepSize.blank(self._like)
-        # Per parameter, running means of 1 at the two betas (the bias corrections), and of |g|^2.
-        self.tallies = self._like.new_zeros(3, len(self.parameters))
-        self._tally_rows = self.tallies.split_with_sizes(self._lengths, 1)
-
-    def _vector(self, values: Any) -> Tensor:
-        return torch.tensor(values, dtype=self._like.dtype).to(self._like.device)
+        self.counters, self.size = Counters(), StepSize.blank(self._zero)
+        self.pending = self._zero.new_zeros(2)
 
     def step(self, groups: list[Group], loss: Tensor | None) -> LazyRecord:
-        self.calls += 1
-        gradients = [parameter.grad for parameter in self.parameters]
-        gradients = [g if g is None or self._is_dense_real(g) else real_view(g) for g in gradients]
-        weights = self.parameters if self._plain else [real_view(p) for p in self.parameters]
-        automatic = any(groups[chunk.group]["automatic"] for chunk in self.chunks)
-        squares = self._squared_norms([*gradients, *weights] if automatic else gradients)
-        gradient_squares = squares[: len(gradients)]
-
-        gradient_norm = gradient_squares.sum().sqrt()
-        record: dict[str, Any] = {"iteration": self.calls, "gradient_norm": gradient_norm}
+        self.counters.calls += 1
+        gradients = [[self._dense(p.grad) for p in chunk.parameters] for chunk in self.chunks]
+        present = [g for own in gradients for g in own if g is not None]
+        square = self.shards.sum(self._norms(present).square().sum())
+        record: dict[str, Any] = {"iteration": self.counters.calls, "gradient_norm": square.sqrt()}
         if loss is not None:
-            record["loss"] = loss = loss.to(self._like)
-        gate = self._gate(gradient_norm if loss is None else gradient_norm + loss)
-        weight_norms = squares[len(gradients) :].sqrt() if automatic else None
-        if isinstance(gate, Tensor) or gate:
-            self.clock += 1
-            record |= self._advance(
-                groups, gradients, gradient_squares, weights, weight_norms, loss, gate
-            )
-        else:
-            record["step_size"] = 0.0
-        return {**record, "skipped": self.size.skipped}
+            record["loss"] = loss = loss.to(square)
+        gate = self._gate(square if loss is None else square + loss)
+        record["step_size"], record["skipped"] = 0.0, self.size.skipped
+        if not isinstance(gate, Tensor) and not gate:
+            return record
 
-    def _is_dense_real(self, gradient: Tensor) -> bool:
-        return self._plain and gradient.layout is torch.strided
+        self.counters.clock += 1
+        rates = [schedule.rate(group) for group in groups]
+        batch = _Batch(
+            [groups[chunk.group] for chunk in self.chunks],
+            gradients,
+            [c.parameters if self._plain else [*map(real_view, c.parameters)] for c in self.chunks],
+            [rates[chunk.group][0] for chunk in self.chunks],
+            gate,
+        )
+        age = self.counters.clock - self._newest
+        if self._probes and age == 1:
+            self._begin(batch)
+        reviews = bool(self._probes) and age % review_interval(age) == 0
+        record["step_size"] = self._advance(batch, square, loss, reviews)
+        if self._probes:
+            self._collect(batch)
+            if reviews:
+                self._review(batch, max(fade for _, fade in rates))
+            size = self.size
+            record |= {"distance": size.distance, "damping": size.damping, "slope": size.slope}
+        return record
 
-    def _squared_norms(self, tensors: list[Tensor | None]) -> Tensor:
-        present = [self._like if tensor is None else tensor for tensor in tensors]
-        wide = any(chunk.mean.dtype == torch.float64 for chunk in self.chunks)
-        norms = torch._foreach_norm(present, 2, torch.float64 if wide else torch.float32)
-        if len(self.chunks) > 1:
-            norms = tuple(norm.to(self._like.device) for norm in norms)
-        return self.shards.sum(torch.stack(norms).to(self._like.dtype).square())
+    def _dense(self, gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or (self._plain and not gradient.is_sparse):
+            return gradient
+        return real_view(gradient)
 
-    def _gate(self, witness: Tensor) -> Gate:
+    def _norms(self, tensors: list[Tensor]) -> Tensor:
+        norms = torch._foreach_norm(tensors, 2, torch.float64 if self._wide else torch.float32)
+        return torch.stack(self._together(norms))
+
+    def _together(self, tensors: Any) -> list[Tensor]:
+        return [tensor.to(self._zero) for tensor in tensors] if self._mixed else tensors
+
+    def _gate(self, witness: Tensor) -> Scalar:
         """1 if the batch is finite, else 0, counting it as skipped. Only a CPU reads it."""
-        if witness.device.type == "cpu" and math.isfinite(witness):
+        if witness.is_cpu and math.isfinite(witness):
             return 1.0
         gate = witness.isfinite().to(witness.dtype)
         self.size.skipped = self.size.skipped + (1 - gate)
-        return 0.0 if witness.device.type == "cpu" else gate
+        return 0.0 if witness.is_cpu else gate
 
-    def _advance(
-        self,
-        groups: list[Group],
-        gradients: list[Tensor | None],
-        gradient_squares: Tensor,
-        weights: list[Tensor],
-        weight_norms: Tensor | None,
-        loss: Tensor | None,
-        gate: Gate,
-    ) -> dict[str, Any]:
-        options = [groups[chunk.group] for chunk in self.chunks]
-        gradient_lists, weight_lists = self._by_chunk(gradients), self._by_chunk(weights)
-        directions = [
-            chunk.direction(
-                own_gradients,
-                scales,
-                betas=group["betas"],
-                maximize=group["maximize"],
-                automatic=group["automatic"],
-                step=self.clock,
-                gate=gate,
+    def _advance(self, batch: _Batch, square: Tensor, loss: Tensor | None, reviews: bool) -> Scalar:
+        """Update the moments and the parameters; return the first chunk's step."""
+        floored = loss is not None and batch.groups[0]["lower_bound"] is not None
+        square = square.nan_to_num(0.0, 0.0) if isinstance(batch.gate, Tensor) else square
+        floor = torch.add(self._tiny, square, alpha=_RELATIVE_FLOOR**2 / self._entries)
+        held, share = [], batch.gate
+        for index, (chunk, group) in enumerate(zip(self.chunks, batch.groups)):
+            descent = chunk.find_direction(
+                batch.gradients[index],
+                group,
+                clock=self.counters.clock,
+                rate=batch.rates[index],
+                floor=floor if group["eps"] is None else self._tiny,
+                gate=batch.gate,
+                measure=reviews or floored,
             )
-            for chunk, group, own_gradients, scales in zip(
-                self.chunks, options, gradient_lists, self._scales(options, gradient_squares, gate)
-            )
-        ]
-        rates = [
-            schedule.multiplier(group) if group["automatic"] else (float(group["lr"]), 0.0)
-            for group in groups
-        ]
-        chunk_rates = [rates[chunk.group] for chunk in self.chunks]
+            batch.descents.append(descent)
+            if reviews and chunk.probes:
+                batch.direction_norms.append(chunk.direction_norms())
+            if floored:  # the floor needs every direction before any move
+                held.append(chunk.work.clone())
+            else:
+                self._move(batch, index, share)
+        if loss is not None and floored:
+            share = self._floor_share(batch, loss)
+            for index, direction in enumerate(held):
+                self.chunks[index].work.copy_(direction)
+                self._move(batch, index, share)
+        return self._step_size(batch, 0, share)
 
-        record: dict[str, Any] = {}
-        if weight_norms is None:
-            descents = self.shards.sum(self._join([d.descent.view(1) for d in directions]))
-            unit = limits = self._like
-        else:
-            if not self._begun:
-                self.size.begin(weight_norms / self._root_sizes, self._fan_in)
-                self._begun = True
-            descents, direction_norms, slope = self._adapt(options, directions, chunk_rates, gate)
-            unit = self.size.distance * self.size.damping
-            limits = trust_limit(weight_norms, direction_norms, self._root_sizes)
-            limits = torch.minimum(limits + self._untrusted, unit)
-            record = {"distance": self.size.distance, "damping": self.size.damping, "slope": slope}
-        nominal = [
-            unit * rate if group["automatic"] else self._like + rate
-            for group, (rate, _) in zip(options, chunk_rates)
-        ]
+    def _step_size(self, batch: _Batch, index: int, share: Scalar) -> Scalar:
+        step = batch.rates[index] * share
+        return self.size.unit * step if self.chunks[index].probes else step
 
-        share = gate
-        bound = groups[0]["lower_bound"]
-        if loss is not None and bound is not None:
-            beta = options[0]["betas"][0]
-            decrease = torch.stack(nominal).dot(descents) / self.tallies[0].max().clamp_min(1e-3)
-            excess = (-loss if options[0]["maximize"] else loss) - bound
-            share = gate * self.size.floor_share(excess, decrease, beta, gate)
-        if isinstance(share, Tensor):
-            nominal, limits = [step * share for step in nominal], limits * share
+    def _move(self, batch: _Batch, index: int, share: Scalar) -> None:
+        shrink: Scalar = 1.0
+        if decay := batch.groups[index]["weight_decay"]:
+            shrink = 1 - decay * self._step_size(batch, index, share)
+            shrink = shrink.clamp_min(0) if isinstance(shrink, Tensor) else shrink
+        weights, gradients = batch.weights[index], batch.gradients[index]
+        self.chunks[index].move(weights, gradients, batch.rates[index], share, shrink)
 
-        own_limits = limits.view(-1, 1, 1).split_with_sizes(self._lengths) if limits.ndim else ()
-        for index, (chunk, group) in enumerate(zip(self.chunks, options)):
-            step, decay = nominal[index], group["weight_decay"]
-            chunk.apply(
-                directions[index],
-                own_limits[index] * chunk_rates[index][0] if group["automatic"] else step,
-                (1 - decay * step).clamp_min(0) if decay else None,
-                weight_lists[index],
-                [gradient is not None for gradient in gradient_lists[index]],
-            )
-        return {"step_size": nominal[0], **record}
+    def _floor_share(self, batch: _Batch, loss: Tensor) -> Tensor:
+        descents = self._together(batch.descents)
+        falls = [descent * self._step_size(batch, i, 1.0) for i, descent in enumerate(descents)]
+        decrease, group = self.shards.sum(torch.stack(falls).sum()), batch.groups[0]
+        excess = (-loss if group["maximize"] else loss) - group["lower_bound"]
+        return self.size.floor_share(excess, decrease, group["betas"][0], batch.gate)
 
-    def _scales(self, options: list[Group], gradient_squares: Tensor, gate: Gate) -> list[Tensor]:
-        """Per chunk, each parameter's floor and bias correction, of shape (2, count, 1, 1)."""
-        squares = gradient_squares.nan_to_num(0.0, 0.0).split_with_sizes(self._lengths)
-        for (first, second, energy), group, square in zip(self._tally_rows, options, squares):
-            rate1, rate2 = (gate * (1 - beta) for beta in group["betas"])
-            first.mul_(1 - rate1).add_(rate1)
-            second.mul_(1 - rate2).add_(rate2)
-            energy.lerp_(square, rate2)
-        tiny = torch.finfo(torch.float32).tiny
-        first, second, energy = self.tallies
-        root_second = second.sqrt().clamp_min(tiny)
-        typical = energy.sqrt() / root_second
-        model_floor = torch.linalg.vector_norm(typical) * (_MODEL_FLOOR / self._root_size) + 1e-30
-        floors = torch.addcdiv(model_floor, typical, self._root_sizes, value=_TENSOR_FLOOR)
-        scales = torch.stack([floors, root_second.reciprocal()]).view(2, -1, 1, 1)
-        by_chunk = scales.split_with_sizes(self._lengths, 1)
-        for own, rows, group in zip(by_chunk, self._tally_rows, options):
-            if group["eps"] is not None:
-                own[0] = group["eps"] + 1e-30
-            beta = group["betas"][0]
-            own.mul_((rows[0] * beta + (1 - beta)).view(-1, 1, 1))  # that of the look-ahead mean
-        return list(by_chunk)
+    # The automatic step
 
-    def _adapt(
-        self,
-        options: list[Group],
-        directions: list[Direction],
-        rates: list[tuple[float, float]],
-        gate: Gate,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Update the automatic step; return <m, u> per chunk, |u| per parameter, and the slope."""
-        size, decay = self.size, 1 - gate * (1 - MEMORY)
-        totals = []
-        for chunk, group, direction, (rate, _) in zip(self.chunks, options, directions, rates):
-            if group["automatic"]:
-                weight = size.distance * rate
-                sums = chunk.evidence(direction, weight, decay, gate).to(weight)
-                sums[0].mul_(weight)
-                totals.append(torch.cat([sums, direction.descent.to(weight).view(1)]))
-        norms = self._join([norm for d in directions for norm in Chunk.norms(d)])
-        total = torch.stack(totals).sum(0) if len(totals) > 1 else totals[0]
-        descents = self._join([direction.descent.view(1) for direction in directions])
+    def _weight_norms(self, batch: _Batch) -> Tensor:
+        return self._norms([weight for index, _ in self._probes for weight in batch.weights[index]])
+
+    def _begin(self, batch: _Batch) -> None:
+        """Give new parameters their first step. A first direction has entries of size 1."""
+        norms = self.shards.sum(self._weight_norms(batch).square()).sqrt()
+        if not self.counters.begun:
+            self.size.begin(norms / self._root_sizes, self._fan_in)
+            self.counters.begun = True
+        self._set_limits(norms, self._root_sizes)
+
+    def _collect(self, batch: _Batch) -> None:
+        weighted = [probes.products for _, probes in self._probes]
+        total = weighted[0] if len(weighted) == 1 else torch.stack(self._together(weighted)).sum(0)
+        self.pending.add_(self.shards.sum(total.to(self.pending)))
+
+    def _review(self, batch: _Batch, fade: float) -> None:
+        descents = [batch.descents[index] for index, _ in self._probes]
+        lengths = [probes.gradient_sum.abs().sum() for _, probes in self._probes]
+        sums = torch.stack(self._together(descents + lengths)).view(2, -1).sum(1)
+        norms = torch.stack([self._weight_norms(batch), torch.cat(self._together(batch.direction_norms))])
         if self.shards.size > 1:
-            parts = total, descents, norms.square()
-            total, descents, norms = self.shards.sum(torch.cat(parts)).split([*map(len, parts)])
-            norms = norms.sqrt()
-        advance, trend, gradient_sum, descent = total
-        size.grow(advance, decay, gradient_sum)
-        slope = size.damp(trend, descent, max(ratio for _, ratio in rates), gate)
-        return descents, norms, slope
+            whole = self.shards.sum(torch.cat([sums, norms.square().flatten()]))
+            sums, norms = whole[:2], whole[2:].sqrt().view(2, -1)
+        counters = self.counters
+        steps, counters.reviewed = min(counters.clock - counters.reviewed, 8), counters.clock
+        ageing = self.size.review(*self.pending, *sums, steps, fade)
+        self.pending.zero_()
+        for _, probes in self._probes:
+            probes.gradient_sum.mul_(ageing.to(probes.gradient_sum))
+        self._set_limits(*norms)
 
-    def _join(self, pieces: list[Tensor]) -> Tensor:
-        if len(self.chunks) > 1:
-            pieces = [piece.to(self._like) for piece in pieces]
-        return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
-
-    def _by_chunk(self, items: list[Any]) -> list[list[Any]]:
-        remaining = iter(items)
-        return [[next(remaining) for _ in range(length)] for length in self._lengths]
-
-    # Checkpoints
-
-    def _views(self) -> list[dict[str, tuple[Tensor, int | None]]]:
-        views = [entry for chunk in self.chunks for entry in chunk.views()]
-        for entry, tallies in zip(views, self.tallies.T):
-            entry["tallies"] = tallies, None
-        return views
-
-    def tensors(self) -> dict[Tensor, Entries]:
-        """Each parameter's own state, as live views."""
-        return {
-            parameter: {
-                key: view if axis is None else distributed.sharded_like(view, parameter, axis)
-                for key, (view, axis) in entry.items()
-            }
-            for parameter, entry in zip(self.parameters, self._views())
-        }
-
-    def scalars(self) -> Entries:
-        """The state that belongs to no parameter."""
-        size = {f.name: getattr(self.size, f.name) for f in dataclasses.fields(self.size)}
-        return {"calls": self.calls, "clock": self.clock, "begun": self._begun, **size}
-
-    def restore(self, tensors: dict[Tensor, Entries], scalars: Entries) -> None:
-        """Copy in whatever is given, which must have the right shapes."""
-        for parameter, entry in zip(self.parameters, self._views()):
-            for key in entry.keys() & tensors.get(parameter, {}).keys():
-                (view, axis), saved = entry[key], tensors[parameter][key]
-                view.copy_(saved if axis is None else distributed.local_like(saved, parameter, axis))
-        self.calls, self.clock, self._begun = (scalars[k] for k in ("calls", "clock", "begun"))
-        self.size = StepSize(
-            *(scalars[f.name].to(self._like, copy=True) for f in dataclasses.fields(StepSize))
-        )
+    def _set_limits(self, weight_norms: Tensor, direction_norms: Tensor) -> None:
+        limits = self.size.limits(weight_norms, direction_norms, self._slack)
+        targets = [self.chunks[index].limits for index, _ in self._probes]
+        for target, own in zip(targets, limits.split_with_sizes([*map(len, targets)])):
+            target.copy_(own)

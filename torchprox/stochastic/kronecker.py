@@ -1,15 +1,20 @@
 """The bases in which the Kronecker metric is diagonal, for a stack of equally shaped matrices."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchprox.core.distributed import Ranks
+from torchprox.stochastic.layout import SMALL_MATRIX
 
-_SMALL_MATRIX = 2**15  # below this many entries, launches cost more than arithmetic
+Kernel = Callable[[], object]
+
 _FREE_STATE = 2**17  # a factor may always take this many numbers
 _LEAST_BLOCK = 8
-_RANKS = 4
-_SMALL_INTERVALS = 2, 16
+_RANKS = 4  # per factor of e in an eigenvalue
+_SMALL_INTERVALS = 4, 32
 _LARGE_INTERVALS = 8, 64
 _SHIFT = 1e-5  # of the trace: keeps a refresh continuous where the covariance is singular
 
@@ -23,10 +28,10 @@ def factor_sizes(rows: int, columns: int) -> tuple[int, int]:
     entries = rows * columns
     if entries == 0 or columns == 1:
         return 0, 0
-    cap = 256 if entries <= _SMALL_MATRIX else 128
+    cap = 256 if entries <= SMALL_MATRIX else 128
     block = max(1, min(cap, max(entries, _FREE_STATE) // (2 * columns)))
     right = max(size for size in range(1, block + 1) if columns % size == 0)
-    left = rows if 1 < rows <= 128 and entries <= 8 * _SMALL_MATRIX else 0
+    left = rows if 1 < rows <= 128 and entries <= 8 * SMALL_MATRIX else 0
     return left, right if right == columns or right >= _LEAST_BLOCK else 0
 
 
@@ -62,80 +67,95 @@ class _Factor:
 
 
 class Bases:
-    """Rotates stacks of shape (count, local rows, columns).
+    """Rotates a stack of shape (count, local rows, columns) in place, with the help of a spare.
 
-    Rotated stacks have the shape `rotated_shape`, in which each block of columns is a matrix of its
-    own. When rows are sharded the factors are replicated, and only a left factor needs whole ones.
+    Once rotated, the same memory has the shape `rotated_shape`, in which each block of columns is a
+    matrix of its own. Under sharding the factors are replicated; only a left one needs whole rows.
     """
 
     def __init__(
-        self, count: int, shape: tuple[int, int], own_rows: slice, shards: Ranks, like: Tensor
+        self, stack: Tensor, spare: Tensor, rows: int, own_rows: slice, shards: Ranks
     ) -> None:
-        rows, columns = shape
+        count, local_rows, columns = stack.shape
         left, right = factor_sizes(rows, columns)
-        self.small = rows * columns <= _SMALL_MATRIX
         self.blocks = columns // right if right else 1
-        self.left = _Factor(count, left, like) if left else None
-        self.right = _Factor(count * self.blocks, right, like) if right else None
-        self._count, self._rows, self._own_rows = count, rows, own_rows
-        self._shards = shards if shards.size > 1 else None
-        local_rows = own_rows.stop - own_rows.start
+        self.left = _Factor(count, left, stack) if left else None
+        self.right = _Factor(count * self.blocks, right, stack) if right else None
         self.rotated_shape = (count * self.blocks, local_rows, columns // self.blocks)
+        self._small = rows * columns <= SMALL_MATRIX
+        self._stack, self._rows, self._own_rows = stack, rows, own_rows
+        self._shards = shards if shards.size > 1 else None
+        self.rotate, self.rotate_back = self._plan(stack, spare)
 
-    def observe(self, gradients: Tensor, decay: float) -> None:
+    def _plan(self, stack: Tensor, spare: Tensor) -> tuple[list[Kernel], list[Kernel]]:
+        """Both rotations as calls on fixed views, since making views costs as much as the maths."""
+        forward: list[Kernel] = []
+        backward: list[Kernel] = []
+        source, target = stack, spare
+
+        def stage(there: Kernel, back: Kernel) -> None:
+            nonlocal source, target
+            forward.append(there)
+            backward.insert(0, back)
+            source, target = target, source
+
         if self.left:
-            whole = self._whole(gradients)
+            stage(
+                partial(self._mix_rows, self.left.transposed, source, out=target),
+                partial(self._mix_rows, self.left.basis, target, out=source),
+            )
+        if self.blocks > 1:
+            scattered = self._by_block(source)
+            packed = target.view(scattered.shape)
+            stage(partial(packed.copy_, scattered), partial(scattered.copy_, packed))
+        if self.right:
+            plain, turned = source.view(self.rotated_shape), target.view(self.rotated_shape)
+            stage(
+                partial(torch.bmm, plain, self.right.basis, out=turned),
+                partial(torch.bmm, turned, self.right.transposed, out=plain),
+            )
+        if source is spare:
+            stage(partial(stack.copy_, spare), partial(spare.copy_, stack))
+        return forward, backward
+
+    def update(self, step: int, decay: float, mean: Tensor, square: Tensor) -> None:
+        """Learn from the gradients in the stack, and carry the moments over to any new bases."""
+        sampling, refreshing = intervals(step, self._small)
+        if step % sampling == 0:
+            self._observe(decay**sampling)
+        if step % refreshing:
+            return
+        if self.left:
+            change = self.left.refresh().mT
+            if self.blocks > 1:
+                change = change.unsqueeze(1).expand(-1, self.blocks, -1, -1).flatten(0, 1)
+            mean.copy_(self._mix_rows(change, mean))
+            square.copy_(self._mix_rows(change.square(), square))
+        if self.right:
+            change = self.right.refresh()
+            mean.copy_(torch.bmm(mean, change))
+            square.copy_(torch.bmm(square, change.square()))
+
+    def _observe(self, decay: float) -> None:
+        if self.left:
+            whole = self._whole(self._stack)
             self.left.covariance.baddbmm_(whole, whole.mT, beta=decay)
         if self.right:
-            blocked = self._blocked(gradients)
+            blocked = self._stack
+            if self.blocks > 1:
+                blocked = self._by_block(blocked).reshape(self.rotated_shape)
             if self._shards:
                 self.right.covariance.mul_(decay).add_(self._shards.sum(blocked.mT @ blocked))
             else:
                 self.right.covariance.baddbmm_(blocked.mT, blocked, beta=decay)
 
-    def refresh(self, mean: Tensor, square: Tensor) -> None:
-        """Update the bases, and carry the rotated moments over to them in place."""
-        if self.left:
-            change = self.left.refresh().mT.repeat_interleave(self.blocks, 0)
-            mean.copy_(self._mix_rows(change, mean))
-            square.copy_(self._mix_rows(change.square(), square))
-        if self.right:
-            change = self.right.refresh()
-            mean.copy_(mean @ change)
-            square.copy_(square @ change.square())
+    def _by_block(self, stack: Tensor) -> Tensor:
+        return stack.unflatten(2, (self.blocks, self.rotated_shape[2])).transpose(1, 2)
 
-    def rotate(self, stack: Tensor, out: Tensor) -> None:
-        if self.left:
-            stack = self._mix_rows(self.left.transposed, stack)
-        if self.right:
-            torch.bmm(self._blocked(stack), self.right.basis, out=out)
-        else:
-            out.copy_(stack)
-
-    def rotate_back(self, rotated: Tensor, out: Tensor) -> None:
-        if self.right and not self.left and self.blocks == 1:
-            torch.bmm(rotated, self.right.transposed, out=out)
-            return
-        stack = torch.bmm(rotated, self.right.transposed) if self.right else rotated
-        if self.blocks > 1:
-            stack = stack.unflatten(0, (self._count, self.blocks)).transpose(1, 2)
-            out.unflatten(2, stack.shape[2:]).copy_(stack)
-            stack = out
-        if self.left:
-            out.copy_(self._mix_rows(self.left.basis, stack))
-        elif stack is not out:
-            out.copy_(stack)
-
-    def _blocked(self, stack: Tensor) -> Tensor:
-        if self.blocks == 1:
-            return stack
-        blocks = stack.unflatten(2, (self.blocks, self.rotated_shape[2]))
-        return blocks.transpose(1, 2).reshape(self.rotated_shape)
-
-    def _mix_rows(self, matrix: Tensor, stack: Tensor) -> Tensor:
+    def _mix_rows(self, matrix: Tensor, stack: Tensor, out: Tensor | None = None) -> Tensor:
         if self._shards:
-            return torch.bmm(matrix[:, self._own_rows], self._whole(stack))
-        return torch.bmm(matrix, stack)
+            matrix, stack = matrix[:, self._own_rows], self._whole(stack)
+        return torch.bmm(matrix, stack, out=out)
 
     def _whole(self, stack: Tensor) -> Tensor:
         if not self._shards:

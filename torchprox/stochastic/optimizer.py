@@ -14,6 +14,7 @@ from torchprox.core.options import check_choice, check_names, check_number
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import full_precision
 from torchprox.core.space import signature
+from torchprox.stochastic import snapshot
 from torchprox.stochastic.engine import Engine
 
 _OPTIONS = ("lr", "betas", "eps", "weight_decay", "metric", "lower_bound", "maximize")
@@ -60,7 +61,7 @@ class StochasticBundle(Optimizer):
         self,
         params: ParamsT,
         lr: float | Tensor | None = None,
-        betas: tuple[float, float] = (0.9, 0.99),
+        betas: tuple[float, float] = (0.9, 0.995),
         eps: float | None = None,
         weight_decay: float = 0.0,
         *,
@@ -142,38 +143,51 @@ class StochasticBundle(Optimizer):
         if layout != self._layout and any(members):
             if old and any(was[1] != now[1] for was, now in zip(self._layout, layout)):
                 raise ValueError("A group's metric cannot change once the optimizer has state.")
-            engine = Engine(members, groups)
+            own = snapshot.per_parameter(old) if old else {}
+            engine = self._build(members, groups, own, old.counters.clock if old else 0)
             if old:
-                engine.restore(old.tensors(), old.scalars())
+                snapshot.restore(engine, own, snapshot.shared(old))
             self._install(engine, layout)
         return self._engine
 
+    @staticmethod
+    def _build(
+        members: list[list[Tensor]], groups: list[Group], saved: dict[Tensor, Entries], clock: Any
+    ) -> Engine:
+        joined = {p: saved.get(p, {}).get("joined", clock) for own in members for p in own}
+        if not all(type(n) is int and 0 <= n <= clock for n in (clock, *joined.values())):
+            raise CheckpointError("its step counts are damaged")
+        return Engine(members, groups, joined)
+
     def _install(self, engine: Engine | None, layout: Any) -> None:
         self._engine, self._layout = engine, layout
-        self.state = defaultdict(dict, engine.tensors() if engine else {})
+        self.state = defaultdict(dict, snapshot.per_parameter(engine) if engine else {})
         self._mark_started()
 
     def _export(self) -> dict[Tensor, Entries]:
         engine = self._current_engine()
         if engine is None:
             return {}
-        entries = engine.tensors()
-        entries[engine.first] |= engine.scalars()
+        entries = snapshot.per_parameter(engine)
+        entries[engine.first] |= snapshot.shared(engine)
         return entries
 
     def _stage(self, groups: list[Group], saved: dict[Tensor, Any]) -> Callable[[], None]:
-        members = self._members(groups, dict.fromkeys(saved, True))
-        engine = Engine(members, groups) if any(members) else None
-        if engine and saved:
-            holders = [p for p, own in saved.items() if isinstance(own, dict) and "clock" in own]
+        members, engine = self._members(groups, dict.fromkeys(saved, True)), None
+        if any(members):
+            if not all(isinstance(own, dict) for own in saved.values()):
+                raise CheckpointError("a parameter's state is not a dict")
+            holders = [p for p, own in saved.items() if "clock" in own]
             if len(holders) != 1:
                 raise CheckpointError("it does not hold exactly one copy of the step size's state")
-            expected = engine.tensors()
-            expected[holders[0]] |= engine.scalars()
+            common = saved[holders[0]]
+            engine = self._build(members, groups, saved, common["clock"])
+            expected = snapshot.per_parameter(engine)
+            expected[holders[0]] |= snapshot.shared(engine)
             for parameter, own in saved.items():
                 check_entries(own, expected[parameter])
             with torch.no_grad():
-                engine.restore(saved, saved[holders[0]])
+                snapshot.restore(engine, saved, common)
         return lambda: self._install(engine, self._describe(members, groups))
 
     def _settings(self) -> dict[str, Any]:

@@ -6,8 +6,13 @@ from typing import Any
 _ABSOLUTE_BELOW = 0.05
 
 
-def multiplier(group: dict[str, Any]) -> tuple[float, float]:
-    """The multiplier, and its ratio to the largest so far. Keeps its memory in the group.
+def rate(group: dict[str, Any]) -> tuple[float, float]:
+    """The group's step or multiplier, and for a multiplier its ratio to the largest so far."""
+    return _multiplier(group) if group["automatic"] else (float(group["lr"]), 0.0)
+
+
+def _multiplier(group: dict[str, Any]) -> tuple[float, float]:
+    """Keeps its memory in the group.
 
     `group["lr"]` starts at 1, and most schedulers scale that. Those that write absolute rates, such
     as 1e-3, would stall the run if taken literally, so only the shape of their schedule is used.

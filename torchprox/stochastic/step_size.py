@@ -6,21 +6,26 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from torchprox.stochastic.chunk import Gate
+Scalar = float | Tensor
+"""A number that stays a tensor where reading it would stall the device."""
 
-MEMORY = math.sqrt(0.99)
-"""The decay per step of the sums behind the distance estimate."""
-
+_MEMORY = math.sqrt(0.99)  # the decay per step of the sums behind the distance estimate
+_START = 0.3
 _DEFAULT_DISTANCE = 1e-6
 _GROWTH = 1.5
-_START = 0.1
 _DISTANCE_SHARE = 0.7
 _GAIN = 0.1
 _GAIN_POWER = 4
-_SLOPE_TARGET = -0.03
+_SLOPE_TARGET = 0.0
 _LEAST_DAMPING = 1e-5
 _TRUST = 0.1
 _ZERO_MATRIX_RMS = 1e-3
+_INTERVAL = 4
+
+
+def review_interval(age: int) -> int:
+    """The step size is reviewed after every step at first, then after every few."""
+    return min(_INTERVAL, 1 << max(0, age.bit_length() - 5))
 
 
 @dataclass
@@ -30,13 +35,17 @@ class StepSize:
     Attributes:
         distance: A lower bound on the distance to a minimiser, per entry. It only grows.
         damping: The share of `distance` that a step takes, at most 1.
-        progress: The step-weighted sum of <g, x0 - x>, the numerator of the distance bound.
-        cut: The aggregate cut's value at the present point, times `cut_weight`.
+        unit: Their product: the step before a scheduler's multiplier.
+        slope: The loss's slope along the recent directions, relative to what the model expects.
+        progress: The weighted sum of <g, x0 - x>, which is the numerator of the distance bound.
+        cut: The aggregate cut's height over the lower bound, times `cut_weight`.
         skipped: The number of batches with a non-finite gradient or loss.
     """
 
     distance: Tensor
     damping: Tensor
+    unit: Tensor
+    slope: Tensor
     progress: Tensor
     cut: Tensor
     cut_weight: Tensor
@@ -49,30 +58,38 @@ class StepSize:
         return blank
 
     def begin(self, weight_rms: Tensor, fan_in: Tensor) -> None:
-        """Start at a step that no matrix would notice. `fan_in` is 0 for what is not a matrix."""
+        """Start at a step that is small for every matrix. `fan_in` is 0 for what is not a matrix."""
         safe = _START * weight_rms / fan_in.sqrt()
         least = torch.where(safe > 0, safe, math.inf).min()
-        self.distance = torch.where(least.isfinite(), least, _DEFAULT_DISTANCE)
+        self.unit = self.distance = torch.where(least.isfinite(), least, _DEFAULT_DISTANCE)
 
-    def grow(self, advance: Tensor, decay: Gate, gradient_sum: Tensor) -> None:
-        """The aggregate half-space excludes the start's surroundings: raise the bound to that."""
-        self.progress = torch.add(advance, self.progress * decay)
-        bound = (_DISTANCE_SHARE * self.progress / gradient_sum).nan_to_num(0.0, 0.0, 0.0)
-        self.distance = bound.clamp(self.distance, _GROWTH * self.distance)
+    def review(
+        self, advance: Tensor, trend: Tensor, descent: Tensor, gradient_sum: Tensor, steps: int, fade: float
+    ) -> Tensor:
+        """Take in the sums of the last `steps` steps; return the factor that ages the gradient sum.
 
-    def damp(self, trend: Tensor, descent: Tensor, schedule_ratio: float, gate: Gate) -> Tensor:
-        """Steer the slope along the recent directions to just under zero; return that slope.
-
-        A negative slope means that the last few dozen steps overshot. The feedback fades as a
-        scheduler decays the rate, since it would otherwise undo the decay.
+        The aggregate half-space excludes the start's surroundings, which bounds the distance from
+        below. A negative slope means that the recent steps overshot, and the damping steers it to
+        zero. That feedback fades as a scheduler decays the rate, or it would undo the decay.
         """
-        slope = (trend / descent).nan_to_num(0.0).clamp(-1, 1)
-        gain = gate * (_GAIN * schedule_ratio**_GAIN_POWER)
-        factor = ((slope - _SLOPE_TARGET) * gain).exp()
-        self.damping = (self.damping * factor).clamp(_LEAST_DAMPING, 1)
-        return slope
+        progress = self.progress + advance
+        bound = (progress / gradient_sum).nan_to_num(0.0, 0.0, 0.0) * _DISTANCE_SHARE
+        distance = bound.clamp(self.distance, _GROWTH**steps * self.distance)
+        ageing = self.distance / distance * _MEMORY**steps  # the sums' unit is the distance
+        self.distance, self.progress = distance, progress * ageing
 
-    def floor_share(self, excess: Tensor, decrease: Tensor, beta: float, gate: Gate) -> Tensor:
+        self.slope = (trend / descent).nan_to_num(0.0).clamp(-steps, steps) / steps
+        factor = ((self.slope - _SLOPE_TARGET) * (steps * _GAIN * fade**_GAIN_POWER)).exp()
+        self.damping = (self.damping * factor).clamp(_LEAST_DAMPING, 1)
+        self.unit = distance * self.damping
+        return ageing
+
+    def limits(self, weight_norms: Tensor, direction_norms: Tensor, slack: Tensor) -> Tensor:
+        """Each parameter's step: no more than moves a matrix by a tenth of its norm plus `slack`."""
+        trusted = (weight_norms + slack) / direction_norms * _TRUST
+        return torch.fmin(trusted, self.unit)
+
+    def floor_share(self, excess: Tensor, decrease: Tensor, beta: float, gate: Scalar) -> Tensor:
         """The share of the step that keeps the aggregate cut above the lower bound.
 
         `excess` is the batch's loss above the bound, and `decrease` the cut's fall in a full step.
@@ -81,12 +98,11 @@ class StepSize:
         self.cut = self.cut.lerp(excess.nan_to_num(0.0, 0.0, 0.0), rate)
         self.cut_weight = self.cut_weight.lerp(torch.ones_like(excess), rate)
         room = (self.cut / self.cut_weight).nan_to_num(0.0).clamp_min(0)
-        share = torch.where(decrease > room, room / decrease, 1.0)
-        self.cut = self.cut - gate * self.cut_weight * share * decrease
+        share = gate * torch.where(decrease > room, room / decrease, 1.0)
+        self.cut = self.cut - self.cut_weight * share * decrease
         return share
 
 
-def trust_limit(weight_norm: Tensor, direction_norm: Tensor, root_size: Tensor) -> Tensor:
-    """The step that moves a matrix by a tenth of its norm; a zero matrix counts as a small one."""
-    radius = torch.add(weight_norm, root_size, alpha=_ZERO_MATRIX_RMS) * _TRUST
-    return (radius / direction_norm).nan_to_num(0.0, 1e30)
+def trust_slack(rows: int, columns: int) -> float:
+    """A zero matrix counts as a small one, so that it can move. Vectors have no limit."""
+    return _ZERO_MATRIX_RMS * math.sqrt(rows * columns) if columns > 1 else math.inf
