@@ -1,33 +1,40 @@
-"""Proximal-family optimizers for PyTorch."""
+"""Proximal-family optimizers for PyTorch.
 
-import importlib
-from typing import Any
+The names here and in `torchprox.prox` are the public interface. Every other module is private.
+"""
 
-_HOMES = {
-    "Evaluations": "core.result",
-    "Iteration": "core.result",
-    "Result": "core.result",
-    "Status": "core.result",
-    "TensorBoardLogger": "monitor",
-    "StochasticBundle": "stochastic",
-    "ProximalBundle": "bundle",
-    "moreau_envelope": "bundle",
-    "TrustRegion": "trust_region",
-    "ProximalMultipliers": "monotone.multipliers",
-    "BAXG": "saddle",
-    "LinearOperator": "saddle",
-    "solve_saddle": "saddle",
-    "Extragradient": "monotone.games",
-    "ProximalPoint": "monotone.games",
-    "find_zero": "monotone.games",
-    "minimax": "monotone.games",
-    "minimize": "solvers",
-}
+from torchprox import prox
+from torchprox.bundle import Envelope, ProximalBundle, moreau_envelope
+from torchprox.core.result import Evaluations, Iteration, Result, Status
+from torchprox.monitor import TensorBoardLogger
+from torchprox.monotone.games import Extragradient, ProximalPoint, find_zero, minimax
+from torchprox.monotone.multipliers import ProximalMultipliers
+from torchprox.saddle import BAXG, LinearOperator, solve_saddle
+from torchprox.solvers import minimize
+from torchprox.stochastic import StochasticBundle
+from torchprox.trust_region import TrustRegion
 
+__version__ = "0.1.0"
 
-def __getattr__(name: str) -> Any:
-    if name == "prox":
-        return importlib.import_module("torchprox.prox")
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"torchprox.{_HOMES[name]}"), name)
+__all__ = [
+    "BAXG",
+    "Envelope",
+    "Evaluations",
+    "Extragradient",
+    "Iteration",
+    "LinearOperator",
+    "ProximalBundle",
+    "ProximalMultipliers",
+    "ProximalPoint",
+    "Result",
+    "Status",
+    "StochasticBundle",
+    "TensorBoardLogger",
+    "TrustRegion",
+    "find_zero",
+    "minimax",
+    "minimize",
+    "moreau_envelope",
+    "prox",
+    "solve_saddle",
+]

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchprox.bundle import minimize_bundle
 from torchprox.core.driver import Callbacks, Run
 from torchprox.core.options import check_choice
 from torchprox.core.result import Result
+from torchprox.monotone.multipliers import minimize_multipliers
+from torchprox.trust_region import minimize_trust_region
 
 METHODS = ("bundle", "trust-region", "multipliers")
 
@@ -60,14 +63,8 @@ def minimize(
     run = Run(max_iter, max_evals, callback, progress)
     options = {**options, "tol": tol}
     if method == "bundle":
-        from torchprox.bundle import minimize_bundle
-
         return minimize_bundle(fun, x0, bounds, run, options)
     if method == "trust-region":
-        from torchprox.trust_region import minimize_trust_region
-
         return minimize_trust_region(fun, x0, bounds, run, options)
-    from torchprox.monotone.multipliers import minimize_multipliers
-
     functions = {"fun": fun, "equality": equality, "inequality": inequality}
     return minimize_multipliers(functions, x0, bounds, run, options)

@@ -14,7 +14,7 @@ from torchprox.core import checkpoint
 from torchprox.core.checkpoint import CheckpointError, Entries
 from torchprox.core.closure_oracle import SCALER_REFUSAL, Closure, ClosureOracle, SkippedBatch
 from torchprox.core.method import Method
-from torchprox.core.optimizer import Group, Optimizer
+from torchprox.core.optimizer import Group, Optimizer, eager
 from torchprox.core.options import parse
 from torchprox.core.oracle import Meter
 from torchprox.core.precision import full_precision, with_callers_autocast
@@ -49,13 +49,15 @@ class ClosureOptimizer(Optimizer):
     """
 
     _OPTIONS: ClassVar[type]
+    _GROUP_DEFAULTS: ClassVar[tuple[tuple[str, Any], ...]] = ()  # group keys that are no options
     _step_supports_amp_scaling = True  # so that GradScaler announces itself, and can be refused
 
     def __init__(self, params: ParamsT, options: dict[str, Any], process_group: Any, **problem: Any) -> None:
         """`problem` holds arguments that are not plain values, which checkpoints leave out."""
         self._engine: _Engine | None = None
         self._problem = problem
-        super().__init__(params, dataclasses.asdict(parse(self._OPTIONS, options)), process_group)
+        defaults = dataclasses.asdict(parse(self._OPTIONS, options)) | dict(self._GROUP_DEFAULTS)
+        super().__init__(params, defaults, process_group)
         if any(value is not None for value in problem.values()):
             self._current_engine()  # so that a mismatch with the parameters fails here
 
@@ -95,7 +97,7 @@ class ClosureOptimizer(Optimizer):
         engine = self._engine
         return dataclasses.replace(engine.oracle.meter.counts) if engine else Evaluations()
 
-    @torch.compiler.disable(recursive=False)
+    @eager
     def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
         """Do one iteration, and return the loss from before it, as torch's optimizers do.
 
@@ -144,7 +146,7 @@ class ClosureOptimizer(Optimizer):
 
     def _shared_options(self, groups: list[Group]) -> Any:
         shared = {name: groups[0][name] for name in self.defaults.keys() - self._PER_GROUP}
-        return parse(self._OPTIONS, {**self.defaults, **shared})
+        return parse(self._OPTIONS, shared)
 
     def _new_engine(self, groups: list[Group], parameters: list[Tensor]) -> _Engine:
         if not any(parameter.numel() for parameter in parameters):
@@ -175,7 +177,8 @@ class ClosureOptimizer(Optimizer):
         return new
 
     def _check_group(self, group: Group) -> None:
-        parse(self._OPTIONS, {name: group[name] for name in self.defaults})
+        names = self.defaults.keys() - dict(self._GROUP_DEFAULTS).keys()
+        parse(self._OPTIONS, {name: group[name] for name in names})
 
     def _export(self) -> dict[Tensor, Entries]:
         engine = self._current_engine()

@@ -26,6 +26,10 @@ _TORCH_OPTIONS = {"lr", "weight_decay", "momentum", "betas", "eps", "maximize", 
 _BOOKKEEPING = {"params", "param_names", "initial_lr", "max_lr", "min_lr"}
 
 
+eager = torch._disable_dynamo
+"""Keeps a function out of compiled graphs: `torch.compiler.disable` without its slow import."""
+
+
 def read_records(records: list[LazyRecord]) -> list[Record]:
     """Turn the tensors among the records' values into floats, with one read per device."""
     floats: list[dict[str, Any]] = [dict(record) for record in records]

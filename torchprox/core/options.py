@@ -70,3 +70,10 @@ def check_number(
         and (at_most is None or number <= at_most)
     ):
         raise ValueError(message)
+
+
+def check_betas(betas: Any) -> None:
+    if not isinstance(betas, (tuple, list)) or len(betas) != 2:
+        raise ValueError(f"betas must be a pair of numbers; got {betas!r}.")
+    for beta in betas:
+        check_number("each of betas", beta, at_least=0, below=1)

@@ -6,6 +6,7 @@ must go through `Space`, which completes it across shards and batches the reads 
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -192,6 +193,13 @@ class Space:
         """A zero vector, or a stack of them."""
         shape = (*lead, self.local_size if size is None else size)
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def per_tensor(self, values: Sequence[float]) -> Tensor | float:
+        """A factor with one value for each variable: a vector, or a number if they all agree."""
+        if len(set(values)) == 1:
+            return values[0]
+        runs = itertools.groupby(zip(values, self._sizes), key=lambda pair: pair[0])
+        return torch.cat([self.zeros(size=sum(n for _, n in run)).fill_(value) for value, run in runs])
 
     def random(self, seed: int) -> Tensor:
         """A normal vector that depends on the seed, and not on the device or the sharding."""

@@ -34,3 +34,7 @@ class Steadiness:
     def observe(self, *, same: bool, flat: bool = False) -> None:
         gain = _FLAT_CREDIT if flat else 1.0
         self.credit = min(self.credit + gain, _TRUSTED_AFTER) if same else 0.0
+
+    def doubt(self) -> None:
+        """Ask for one more agreement, after a move that leaves nothing to compare with."""
+        self.credit = min(self.credit, _TRUSTED_AFTER - 1)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.optimizer import LazyRecord, Optimizer, read_records
+from torchprox.core.optimizer import LazyRecord, Optimizer, eager, read_records
 from torchprox.core.options import check_number
 
 _FLUSH_SECONDS = 10.0
@@ -67,7 +67,7 @@ class TensorBoardLogger:
             prefix = f"{self._prefix}_{len(self._watched) + 1}" if self._watched else self._prefix
         seen: dict[str, float] = {"iteration": 0}
 
-        @torch.compiler.disable
+        @eager
         def after_step(stepped: torch.optim.Optimizer, *_: Any) -> None:
             record: Any = {
                 "iteration": seen["iteration"] + 1,

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core.checkpoint import CheckpointError, Entries, check_entries
-from torchprox.core.optimizer import Group, Optimizer
-from torchprox.core.options import check_choice, check_names, check_number
+from torchprox.core.optimizer import Group, Optimizer, eager
+from torchprox.core.options import check_betas, check_choice, check_names, check_number
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import full_precision
 from torchprox.core.space import signature
@@ -90,17 +90,14 @@ class StochasticBundle(Optimizer):
     def _check_group(self, group: Group) -> None:
         for name in ("lr", "weight_decay", "peak_lr"):
             check_number(name, group.get(name), at_least=0)
-        if not isinstance(group["betas"], (tuple, list)) or len(group["betas"]) != 2:
-            raise ValueError(f"betas must be a pair of numbers; got {group['betas']!r}.")
-        for beta in group["betas"]:
-            check_number("each of betas", beta, at_least=0, below=1)
+        check_betas(group["betas"])
         check_number("eps", group["eps"], at_least=0, optional=True)
         check_number("lower_bound", group["lower_bound"], optional=True)
         check_choice("metric", group["metric"], ("kronecker", "diagonal"))
         for name in ("maximize", "automatic", "absolute_lr"):
             check_choice(name, group.get(name), (False, True))
 
-    @torch.compiler.disable
+    @eager
     def step(
         self, closure: Callable[[], Any] | None = None, *, loss: Tensor | float | None = None
     ) -> Any:

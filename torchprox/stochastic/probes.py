@@ -8,7 +8,7 @@ from torch import Tensor
 from torchprox.stochastic.layout import carve
 
 _TREND_RATE = 0.01
-_HORIZONS = 5
+_HORIZONS = 3
 
 
 class Probes:

@@ -11,7 +11,7 @@ from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product, S
 from torchprox.core.result import Record, Status
 from torchprox.core.steadiness import Steadiness, same_sample
 from torchprox.trust_region.curvature import Source, choose_source, difference_product, sample_at
-from torchprox.trust_region.lanczos import probe_spectrum
+from torchprox.core.lanczos import probe_spectrum
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs, default_memory
 from torchprox.trust_region.quadratic import Quadratic, free_mask, restrict

@@ -1,4 +1,4 @@
-"""Looks for negative curvature at a stationary point, in a fixed number of vectors."""
+"""The ends of a symmetric operator's spectrum, by Lanczos in a fixed number of vectors."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ _STEPS = 30
 
 
 class Spectrum(NamedTuple):
-    """The Hessian's norm as far as seen, and a unit direction of negative curvature, if any."""
+    """The norm as far as seen, and a unit direction of negative curvature, if any."""
 
     norm: float
     direction: Tensor | None = None

@@ -1,0 +1,180 @@
+"""Projections and proximal maps.
+
+Each is callable as `p(x, step)`, and returns the minimiser over y of `r(y) + |y - x|^2 / (2 step)`
+for its function r; `p.value(x)` is r(x), taken as 0 for a set. Solvers accept any callable of that
+form. A parameter may be a number or a tensor, and follows `x` to its device and dtype.
+
+Example:
+    >>> import torch
+    >>> from torchprox import prox
+    >>> prox.L1(1.0)(torch.tensor([3.0, 0.5]), 1.0)
+    tensor([2., 0.])
+    >>> prox.Simplex()(torch.tensor([1.0, 1.0]), 1.0)
+    tensor([0.5000, 0.5000])
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox.core.options import check_number as _check_number
+
+__all__ = ["L1", "Affine", "Ball", "Box", "GroupL1", "Halfspace", "Simplex"]
+
+
+class _Map:
+    """Keeps the parameters, with a copy for each device and dtype that they are used on."""
+
+    def __init__(self, *parameters: Any) -> None:
+        self._parameters = [_on_host(parameter) for parameter in parameters]
+        self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+
+    def _like(self, x: Tensor) -> list[Tensor]:
+        if not isinstance(x, Tensor):
+            raise TypeError(f"{type(self).__name__} acts on one tensor; got {type(x).__name__}.")
+        key = x.device, x.dtype
+        if key not in self._copies:
+            self._copies[key] = [p.to(x.dtype).to(x.device) for p in self._parameters]
+        return self._copies[key]
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(())
+
+
+def _on_host(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().cpu().double()
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _require(condition: Tensor, message: str) -> None:
+    if not condition.all():
+        raise ValueError(message)
+
+
+def _length(x: Tensor, dim: int | None) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=dim, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+
+
+class Box(_Map):
+    """The set `lower <= x <= upper`. A side that is None is infinite."""
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+        self.lower, self.upper = self._parameters
+        _require(self.lower <= self.upper, "Box needs lower <= upper, and no NaN.")
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        return torch.clamp(x, *self._like(x))
+
+
+class Ball(_Map):
+    """The Euclidean ball `|x - center| <= radius`; with `dim`, one ball per slice along it."""
+
+    def __init__(self, radius: Any = 1.0, center: Any = 0.0, *, dim: int | None = None) -> None:
+        super().__init__(radius, center)
+        self._dim = dim
+        _require(self._parameters[0] >= 0, "Ball needs radius >= 0.")
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        radius, center = self._like(x)
+        offset = x - center
+        return torch.addcmul(center, offset, (radius / _length(offset, self._dim)).clamp_max(1))
+
+
+class Simplex(_Map):
+    """The set `x >= 0`, `x.sum() = total`; with `dim`, one simplex per slice along it."""
+
+    def __init__(self, total: float = 1.0, *, dim: int | None = None) -> None:
+        super().__init__()
+        _check_number("total", total, above=0)
+        self._total, self._dim = total, dim
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        self._like(x)
+        rows = x.reshape(-1) if self._dim is None else x.movedim(self._dim, -1)
+        rows = rows - rows.amax(-1, keepdim=True)  # or large entries would round the total away
+        counts = torch.ones_like(rows).cumsum(-1)
+        levels = (rows.sort(-1, descending=True).values.cumsum(-1) - self._total) / counts
+        inside = (rows - levels.amax(-1, keepdim=True)).clamp_min(0)
+        return inside.view(x.shape) if self._dim is None else inside.movedim(-1, self._dim)
+
+
+class Halfspace(_Map):
+    """The set `<normal, x> <= offset`."""
+
+    def __init__(self, normal: Any, offset: Any = 0.0) -> None:
+        normal, offset = _on_host(normal), _on_host(offset)
+        length = normal.norm()
+        _require((length > 0) & length.isfinite(), "Halfspace needs a finite, non-zero normal.")
+        super().__init__(normal / length, offset / length)
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        normal, offset = self._like(x)
+        if normal.shape != x.shape:
+            raise ValueError(f"normal has shape {tuple(normal.shape)}, and x {tuple(x.shape)}.")
+        return x - ((normal * x).sum() - offset).clamp_min(0) * normal
+
+
+class Affine(_Map):
+    """The set `matrix @ x.flatten() = target`. Rows may be dependent, but not contradictory."""
+
+    def __init__(self, matrix: Any, target: Any) -> None:
+        narrow = any(getattr(value, "dtype", None) == torch.float32 for value in (matrix, target))
+        eps = torch.finfo(torch.float32 if narrow else torch.float64).eps
+        matrix, target = torch.atleast_2d(_on_host(matrix)), _on_host(target).reshape(-1)
+        if matrix.ndim != 2 or len(matrix) != len(target):
+            raise ValueError(
+                f"Affine needs a target per row; got shapes {tuple(matrix.shape)} and "
+                f"{tuple(target.shape)}."
+            )
+        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+        kept = values > eps * max(matrix.shape) * values[0]
+        inside = left[:, kept].T @ target
+        miss = (left[:, kept] @ inside - target).norm()
+        _require(miss <= eps**0.5 * target.norm(), "Affine's equations have no solution.")
+        super().__init__(right[kept], inside / values[kept])
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        rows, target = self._like(x)
+        if rows.shape[1] != x.numel():
+            raise ValueError(f"matrix has {rows.shape[1]} columns, and x {x.numel()} entries.")
+        return x - ((rows @ x.reshape(-1) - target) @ rows).view(x.shape)
+
+
+class L1(_Map):
+    """The function `(weight * |x|).sum()`."""
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__(weight)
+        _require(self._parameters[0] >= 0, "L1 needs weight >= 0.")
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        threshold = step * self._like(x)[0]
+        return x - torch.clamp(x, -threshold, threshold)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self._like(x)[0] * x.abs()).sum()
+
+
+class GroupL1(_Map):
+    """`weight` times the sum of the Euclidean norms of the slices along `dim`."""
+
+    def __init__(self, weight: Any = 1.0, dim: int = -1) -> None:
+        super().__init__(weight)
+        self._dim = dim
+        _require(self._parameters[0] >= 0, "GroupL1 needs weight >= 0.")
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        threshold = step * self._weight(x)
+        return x * (1 - threshold / _length(x, self._dim)).clamp_min(0)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self._weight(x) * _length(x, self._dim)).sum()
+
+    def _weight(self, x: Tensor) -> Tensor:
+        """One number, or one per group."""
+        (weight,) = self._like(x)
+        return weight.unsqueeze(self._dim) if 0 < weight.ndim == x.ndim - 1 else weight
