@@ -6,6 +6,7 @@ import pathlib
 import re
 import time
 
+import matplotlib.pyplot as plt
 import torch
 
 DOCS = pathlib.Path(__file__).resolve().parents[2] / "docs"
@@ -55,3 +56,18 @@ def write_plot(name, figure, *, quick):
     """Save a matplotlib figure as docs/images/<name>.png."""
     if not quick:
         figure.savefig(DOCS / "images" / f"{name}.png", dpi=100, bbox_inches="tight")
+
+
+def bar_chart(name, series, label, *, quick):
+    """Grouped bars on a log scale, from {series name: {category: value}}."""
+    figure, axes = plt.subplots(figsize=(9, 3.2))
+    categories = list(next(iter(series.values())))
+    width = 0.8 / len(series)
+    for index, (title, values) in enumerate(series.items()):
+        places = [place + (index + 0.5) * width - 0.4 for place in range(len(categories))]
+        heights = [values[category] - 1 for category in categories]
+        axes.bar(places, heights, width, bottom=1, label=title)
+    axes.set_xticks(range(len(categories)), categories, rotation=20, ha="right")
+    axes.set(yscale="log", ylabel=label)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    write_plot(name, figure, quick=quick)

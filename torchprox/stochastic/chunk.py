@@ -64,9 +64,12 @@ class Chunk:
         floor: Tensor,
         gate: Scalar,
         measure: bool,
-    ) -> Tensor | None:
-        """Take in the gradients and leave the direction u in `work`. If asked, return <m, u>.
+        predict: bool,
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Take in the gradients and leave the direction u in `work`.
 
+        With `measure`, return the gradient's and the old mean's slopes along that mean's direction.
+        With `predict`, return <m, u> as well.
         `floor` is added to each squared gradient. A `gate` of 0 leaves the moments as they are.
         """
         work, spare, probes, step = self.work, self._spare, self.probes, clock - self.joined
@@ -89,13 +92,17 @@ class Chunk:
 
         torch.addcmul(floor.to(work), work, work, out=spare)
         self.square.lerp_(spare, gate * ((1 - beta2) / (1 - beta2**step)))
-        self.mean.lerp_(work, gate * ((1 - beta1) / (1 - beta1**step)))
         torch.sqrt(self.square, out=spare)
         if group["eps"] or isinstance(gate, Tensor):  # a skipped first step leaves zeros here
             spare.add_(group["eps"] or 1e-30)
+        slopes = None
+        if measure:
+            before = self.mean / spare
+            slopes = torch.stack([work.dot(before), self.mean.dot(before)])
+        self.mean.lerp_(work, gate * ((1 - beta1) / (1 - beta1**step)))
         work.lerp_(self.mean, beta1 * (1 - beta1**step) / (1 - beta1 ** (step + 1)))  # Nesterov
         work.div_(spare)
-        descent = torch.dot(self.mean, work) if measure else None
+        descent = torch.dot(self.mean, work) if predict else None
 
         for kernel in self._rotate_back:
             kernel()
@@ -103,7 +110,7 @@ class Chunk:
             torch._foreach_zero_(absent)
         if probes:
             probes.note_direction(step)
-        return descent
+        return slopes, descent
 
     def direction_norms(self) -> Tensor:
         return torch.cat([torch.linalg.vector_norm(stack, dim=(1, 2)) for stack in self._stacks])

@@ -40,6 +40,7 @@ class _Batch:
     weights: list[list[Tensor]]
     rates: list[float]
     gate: Scalar
+    slopes: list[Any] = field(default_factory=list)
     descents: list[Any] = field(default_factory=list)
     direction_norms: list[Tensor] = field(default_factory=list)
 
@@ -108,7 +109,7 @@ class Engine:
         reviews = bool(self._probes) and age % review_interval(age) == 0
         record["step_size"] = self._advance(batch, square, loss, reviews)
         if self._probes:
-            self._collect(batch)
+            self.pending += self.shards.sum(self._total([p.products for _, p in self._probes]))
             if reviews:
                 self._review(batch, max(fade for _, fade in rates))
             size = self.size
@@ -142,15 +143,17 @@ class Engine:
         floor = torch.add(self._tiny, square, alpha=_RELATIVE_FLOOR**2 / self._entries)
         held, share = [], batch.gate
         for index, (chunk, group) in enumerate(zip(self.chunks, batch.groups)):
-            descent = chunk.find_direction(
+            slopes, descent = chunk.find_direction(
                 batch.gradients[index],
                 group,
                 clock=self.counters.clock,
                 rate=batch.rates[index],
                 floor=floor if group["eps"] is None else self._tiny,
                 gate=batch.gate,
-                measure=reviews or floored,
+                measure=reviews,
+                predict=floored,
             )
+            batch.slopes.append(slopes)
             batch.descents.append(descent)
             if reviews and chunk.probes:
                 batch.direction_norms.append(chunk.direction_norms())
@@ -197,22 +200,23 @@ class Engine:
             self.counters.begun = True
         self._set_limits(norms, self._root_sizes)
 
-    def _collect(self, batch: _Batch) -> None:
-        weighted = [probes.products for _, probes in self._probes]
-        total = weighted[0] if len(weighted) == 1 else torch.stack(self._together(weighted)).sum(0)
-        self.pending.add_(self.shards.sum(total.to(self.pending)))
+    def _total(self, rows: list[Tensor]) -> Tensor:
+        rows = self._together(rows)
+        return rows[0] if len(rows) == 1 else torch.stack(rows).sum(0)
 
     def _review(self, batch: _Batch, fade: float) -> None:
-        descents = [batch.descents[index] for index, _ in self._probes]
-        lengths = [probes.gradient_sum.abs().sum() for _, probes in self._probes]
-        sums = torch.stack(self._together(descents + lengths)).view(2, -1).sum(1)
+        rows = [
+            torch.cat([batch.slopes[index], probes.gradient_sum.abs().sum(0, keepdim=True)])
+            for index, probes in self._probes
+        ]
+        sums = self._total(rows)
         norms = torch.stack([self._weight_norms(batch), torch.cat(self._together(batch.direction_norms))])
         if self.shards.size > 1:
             whole = self.shards.sum(torch.cat([sums, norms.square().flatten()]))
-            sums, norms = whole[:2], whole[2:].sqrt().view(2, -1)
+            sums, norms = whole[:3], whole[3:].sqrt().view(2, -1)
         counters = self.counters
         steps, counters.reviewed = min(counters.clock - counters.reviewed, 8), counters.clock
-        ageing = self.size.review(*self.pending, *sums, steps, fade)
+        ageing = self.size.review(*self.pending, *sums, steps=steps, fade=fade)
         self.pending.zero_()
         for _, probes in self._probes:
             probes.gradient_sum.mul_(ageing.to(probes.gradient_sum))

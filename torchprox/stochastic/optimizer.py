@@ -43,6 +43,7 @@ class StochasticBundle(Optimizer):
 
     Example:
         >>> import torch, torchprox
+        >>> _ = torch.manual_seed(0)
         >>> model, x = torch.nn.Linear(4, 1), torch.randn(64, 4)
         >>> optimizer = torchprox.StochasticBundle(model.parameters())
         >>> for _ in range(300):

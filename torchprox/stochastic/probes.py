@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchprox.stochastic.layout import carve
 
+# A short memory would shrink the step of a long run far too early.
 _TREND_RATE = 0.01
 _HORIZONS = 3
 
@@ -16,7 +17,7 @@ class Probes:
 
     Attributes:
         travel: The start minus the present point.
-        trend: The mean direction over the last hundred steps or so.
+        trend: The mean direction over the last third of the run, and at least a hundred steps.
         gradient_sum: A weighted sum of gradients, in the metric's basis.
         products: This step's weighted <g, travel>, and <g, trend>, over this rank's entries.
     """

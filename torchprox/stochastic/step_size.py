@@ -16,7 +16,7 @@ _GROWTH = 1.5
 _DISTANCE_SHARE = 0.7
 _GAIN = 0.1
 _GAIN_POWER = 4
-_SLOPE_TARGET = 0.0
+_TOO_SHORT = 0.5
 _LEAST_DAMPING = 1e-5
 _TRUST = 0.1
 _ZERO_MATRIX_RMS = 1e-3
@@ -37,6 +37,7 @@ class StepSize:
         damping: The share of `distance` that a step takes, at most 1.
         unit: Their product: the step before a scheduler's multiplier.
         slope: The loss's slope along the recent directions, relative to what the model expects.
+        agreement: The same along the latest direction alone, smoothed: 1 if steps change nothing.
         progress: The weighted sum of <g, x0 - x>, which is the numerator of the distance bound.
         cut: The aggregate cut's height over the lower bound, times `cut_weight`.
         skipped: The number of batches with a non-finite gradient or loss.
@@ -46,6 +47,7 @@ class StepSize:
     damping: Tensor
     unit: Tensor
     slope: Tensor
+    agreement: Tensor
     progress: Tensor
     cut: Tensor
     cut_weight: Tensor
@@ -64,13 +66,14 @@ class StepSize:
         self.unit = self.distance = torch.where(least.isfinite(), least, _DEFAULT_DISTANCE)
 
     def review(
-        self, advance: Tensor, trend: Tensor, descent: Tensor, gradient_sum: Tensor, steps: int, fade: float
+        self, advance: Tensor, trend: Tensor, fresh: Tensor, descent: Tensor, gradient_sum: Tensor, *, steps: int, fade: float
     ) -> Tensor:
         """Take in the sums of the last `steps` steps; return the factor that ages the gradient sum.
 
         The aggregate half-space excludes the start's surroundings, which bounds the distance from
         below. A negative slope means that the recent steps overshot, and the damping steers it to
-        zero. That feedback fades as a scheduler decays the rate, or it would undo the decay.
+        zero, unless gradients agree so well from step to step that steps are plainly too short.
+        That feedback fades as a scheduler decays the rate, or it would undo the decay.
         """
         progress = self.progress + advance
         bound = (progress / gradient_sum).nan_to_num(0.0, 0.0, 0.0) * _DISTANCE_SHARE
@@ -79,7 +82,9 @@ class StepSize:
         self.distance, self.progress = distance, progress * ageing
 
         self.slope = (trend / descent).nan_to_num(0.0).clamp(-steps, steps) / steps
-        factor = ((self.slope - _SLOPE_TARGET) * (steps * _GAIN * fade**_GAIN_POWER)).exp()
+        self.agreement = self.agreement.lerp((fresh / descent).nan_to_num(0.0).clamp(-1, 1), 0.3)
+        signal = torch.maximum(self.slope, (self.agreement - _TOO_SHORT) * 2.5).clamp_max(1)
+        factor = (signal * (steps * _GAIN * fade**_GAIN_POWER)).exp()
         self.damping = (self.damping * factor).clamp(_LEAST_DAMPING, 1)
         self.unit = distance * self.damping
         return ageing
