@@ -15,8 +15,8 @@ RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
 TUNED = pathlib.Path(__file__).with_name("tuned_adamw.json")
 
 
-def adamw(lr, beta2):
-    return functools.partial(torch.optim.AdamW, lr=lr, betas=(0.9, beta2), weight_decay=0.0)
+def adamw(lr, beta2, weight_decay=0.0):
+    return functools.partial(torch.optim.AdamW, lr=lr, betas=(0.9, beta2), weight_decay=weight_decay)
 
 
 def run(task, make_optimizer, seeds, *, schedule=True, share=1.0):
@@ -30,7 +30,10 @@ def run(task, make_optimizer, seeds, *, schedule=True, share=1.0):
 
 
 def tune_adamw(task, seeds):
-    """Climb a half-decade grid for each beta2 on one seed; rank the best three on all seeds."""
+    """Climb a half-decade grid for each beta2 on one seed; rank the best three on all seeds.
+
+    The winner is then tried with AdamW's default weight decay too.
+    """
 
     @functools.cache
     def loss(index, beta2, seed):
@@ -47,7 +50,8 @@ def tune_adamw(task, seeds):
     finalists = sorted(seen, key=seen.get)[:3]
     means = {key: statistics.mean(loss(*key, seed) for seed in seeds) for key in finalists}
     index, beta2 = min(means, key=means.get)
-    return {"lr": RATES[index], "beta2": beta2}
+    decayed = run(task, adamw(RATES[index], beta2, 0.01), seeds)[0] < means[index, beta2]
+    return {"lr": RATES[index], "beta2": beta2, "weight_decay": 0.01 * decayed}
 
 
 def tuned_adamw(task, seeds, *, search):

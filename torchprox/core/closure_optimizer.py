@@ -189,7 +189,10 @@ class ClosureOptimizer(Optimizer):
         parameters = _trainable(groups)
         if {id(p) for p in parameters} != {id(p) for p in saved}:
             raise CheckpointError("it has state for other parameters than those trainable here")
-        engine = self._new_engine(groups, parameters)
+        try:
+            engine = self._new_engine(groups, parameters)
+        except ValueError as error:
+            raise CheckpointError(str(error).rstrip(".")) from error
         checkpoint.decode([saved[p] for p in parameters], engine.saved_parts, engine.oracle.space)
 
         def install() -> None:

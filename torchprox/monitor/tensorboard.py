@@ -1,7 +1,6 @@
 """Writes each iteration's record of scalars to TensorBoard."""
 
 import atexit
-import math
 import os
 import time
 from collections.abc import Mapping
@@ -69,12 +68,12 @@ class TensorBoardLogger:
 
         @eager
         def after_step(stepped: torch.optim.Optimizer, *_: Any) -> None:
-            record: Any = {
-                "iteration": seen["iteration"] + 1,
-                "step_size": float(stepped.param_groups[0].get("lr", math.nan)),
-            }
+            record: Any
             if isinstance(stepped, Optimizer):
                 record = stepped._record
+            else:
+                rate = float(stepped.param_groups[0].get("lr") or 0.0)
+                record = {"iteration": seen["iteration"] + 1, "step_size": rate}
             if record and record["iteration"] != seen["iteration"]:  # else the batch was skipped
                 seen["iteration"] = record["iteration"]
                 self._log(prefix, int(record["iteration"]), record)

@@ -46,6 +46,14 @@ class SaddleState(State):
     best_iteration: int = 0
 
 
+def balanced_weight(weight: float, primal_square: float, dual_square: float) -> float:
+    """Move the primal weight geometrically halfway to |v's move| / |w's move|."""
+    if not (primal_square or dual_square):
+        return weight
+    ratio = math.sqrt(dual_square / primal_square) if primal_square else math.inf
+    return min(max(weight * min(max(ratio / weight, 1e-4), 1e4) ** 0.5, 1e-18), 1e18)
+
+
 S = TypeVar("S", bound=SaddleState)
 
 
@@ -150,8 +158,7 @@ class SaddleMethod(Method[S]):
 
     def secants(self, move: Tensor, change: Tensor, gradient_norm: float) -> np.ndarray:
         """|change of gradient| / |move| on each side, less what rounding can explain."""
-        parts = (*self.problem.split(change), *self.problem.split(move))
-        changes, moves = np.sqrt(self.space.dots(*zip(parts, parts))).reshape(2, 2)
+        changes, moves = np.sqrt(self.problem.squares(change, move)).reshape(2, 2)
         changes = np.maximum(changes - 100 * self.oracle.eps * gradient_norm, 0)
         return np.divide(changes, moves, out=np.zeros(2), where=moves > 0)
 

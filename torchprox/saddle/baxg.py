@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchprox.core.oracle import Sample
 from torchprox.core.result import Status
-from torchprox.saddle.base import MAX_BACKTRACKS, SaddleMethod
+from torchprox.saddle.base import MAX_BACKTRACKS, SaddleMethod, balanced_weight
 from torchprox.saddle.baselines import AveragedState
 from torchprox.saddle.inner import Basis, Subproblem
 from torchprox.saddle.options import SaddleOptions
@@ -115,8 +115,7 @@ class BaxgMethod(SaddleMethod[BaxgState]):
         return True
 
     def _length(self, state: BaxgState, vector: Tensor) -> float:
-        parts = self.problem.split(vector)
-        primal, dual = self.space.dots(*zip(parts, parts))
+        primal, dual = self.problem.squares(vector)
         return primal + state.ratio * dual
 
     def _worst_condition(self) -> float:
@@ -135,10 +134,8 @@ class BaxgMethod(SaddleMethod[BaxgState]):
 
     def _rescale(self, state: BaxgState) -> None:
         """Fit the metric to the two sides' curvatures, or failing those to how far each moved."""
-        moves = self.problem.split(state.x - state.anchor)
-        primal, dual = self.space.dots(*zip(moves, moves))
-        if primal and dual:
-            state.weight = math.sqrt(state.weight * math.sqrt(dual / primal))
+        primal, dual = self.problem.squares(state.x - state.anchor)
+        state.weight = balanced_weight(state.weight, primal, dual)
         primal_c, dual_c = state.curvatures.tolist()
         if not (primal_c or dual_c):
             state.ratio = state.weight**-2

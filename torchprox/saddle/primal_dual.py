@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.result import Status
-from torchprox.saddle.base import MAX_BACKTRACKS, SaddleMethod
+from torchprox.saddle.base import MAX_BACKTRACKS, SaddleMethod, balanced_weight
 from torchprox.saddle.baselines import AveragedState
 
 _STEPS = 10  # per iteration: the KKT test costs as much as two of them
@@ -65,10 +65,8 @@ class PrimalDualMethod(SaddleMethod[PrimalDualState]):
         stalls = state.last_error < error <= 0.8 * state.first_error
         state.last_error = error
         if error <= 0.2 * state.first_error or stalls or state.count >= 0.36 * state.total:
-            moves = self.problem.split(state.x - state.anchor)
-            primal, dual = self.space.dots(*zip(moves, moves))
-            balanced = (dual / primal) ** 0.5 if primal else math.inf if dual else state.weight
-            state.weight *= min(max(balanced / state.weight, 1e-4), 1e4) ** 0.5
+            moves = self.problem.squares(state.x - state.anchor)
+            state.weight = balanced_weight(state.weight, *moves)
             if self.options.lipschitz is None:
                 state.curvatures = np.maximum(1.2 * state.seen, 0.5 * state.curvatures)
             self.restart(state)

@@ -106,6 +106,10 @@ class Problem:
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         return x.split_with_sizes(self.A.shape)
 
+    def squares(self, *vectors: Tensor) -> list[float]:
+        """The squared norms of each vector's two sides."""
+        return self.space.dots(*((part, part) for vector in vectors for part in self.split(vector)))
+
     def skew(self, x: Tensor) -> Tensor:
         """Q x = (A v, -A'w)."""
         w, v = self.split(x)

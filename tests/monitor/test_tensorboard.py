@@ -1,0 +1,69 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+import torchprox
+from tests.support.events import read_events
+from tests.support.subjects import OPTIMIZERS, Subject, regression
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_events_equal_the_stats(kind, tmp_path):
+    model, loss = regression()
+    subject, stats = Subject(kind, model.parameters()), []
+    with torchprox.TensorBoardLogger(tmp_path) as logger:
+        logger.watch(subject.optimizer)
+        for _ in range(3):
+            stats.append(subject.run(loss, 1).optimizer.stats)
+    subject.run(loss, 1)
+    events = read_events(tmp_path)
+    assert "torchprox/loss" in events
+    for key in stats[0].keys() - {"iteration"}:
+        expected = {step + 1: record[key] for step, record in enumerate(stats)}
+        assert events[f"torchprox/{key}"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_steps_carry_on_after_a_resume_at_the_interval(tmp_path):
+    model, loss = regression()
+    saved = None
+    for _ in range(2):
+        subject = Subject("stochastic", model.parameters())
+        with torchprox.TensorBoardLogger(tmp_path, every=2) as logger:
+            logger.watch(subject.optimizer)
+            if saved:
+                subject.optimizer.load_state_dict(saved)
+            saved = subject.run(loss, 5).optimizer.state_dict()
+    assert list(read_events(tmp_path)["torchprox/loss"]) == [2, 4, 6, 8, 10]
+
+
+def test_a_users_writer_stays_open_and_solver_runs_follow_each_other(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        with torchprox.TensorBoardLogger(writer) as logger:
+            runs = [torchprox.minimize(torch.cosh, torch.ones(1), callback=logger) for _ in range(2)]
+        writer.add_scalar("mine", 1.0, 0)
+    events = read_events(tmp_path)
+    losses = [record["loss"] for run in runs for record in run.history]
+    assert events["torchprox/loss"] == pytest.approx(dict(enumerate(losses, 1)))
+    assert events["mine"] == {0: 1.0}
+
+
+def test_a_large_bfloat16_loss_survives(tmp_path):
+    x = torch.ones(1, dtype=torch.bfloat16, requires_grad=True)
+    subject = Subject("stochastic", [x])
+    with torchprox.TensorBoardLogger(tmp_path) as logger:
+        logger.watch(subject.optimizer)
+        subject.run(lambda: 2**17 * x.sum(), 1)
+    assert read_events(tmp_path)["torchprox/loss"] == {1: 2**17}
+
+
+def test_a_logger_that_is_never_closed_flushes_at_exit(tmp_path):
+    script = (
+        "import sys, torch, torchprox\n"
+        "assert 'torch.utils.tensorboard' not in sys.modules\n"
+        "torchprox.minimize(torch.abs, torch.ones(1), callback=torchprox.TensorBoardLogger(sys.argv[1]))"
+    )
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True, timeout=120)
+    assert read_events(tmp_path)["torchprox/residual"]

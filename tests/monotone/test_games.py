@@ -1,0 +1,109 @@
+import statistics
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from problems.games import GAMES
+from torchprox import Extragradient, ProximalPoint, Status, find_zero, minimax, prox
+
+F64 = torch.float64
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_every_start_is_solved_within_a_ceiling_on_calls(name):
+    game, calls = GAMES[name], []
+    for start in game.starts(20):
+        result = minimax(game.fun, *start, max_evals=500)
+        assert result.success
+        assert (result.x.item(), result.dual.item()) == pytest.approx(game.zero, abs=1e-3)
+        calls.append(result.evaluations.values)
+    assert statistics.median(calls) <= 60
+
+
+def test_a_linear_operator_in_100_dimensions_matches_a_dense_solve():
+    root, target = torch.randn(100, 100, dtype=F64), torch.randn(100, dtype=F64)
+    matrix = root - root.T - 0.01 * torch.eye(100)
+    result = find_zero(lambda x: matrix @ x - target, 0 * target)
+    assert result.success
+    torch.testing.assert_close(result.x, torch.linalg.solve(matrix, target))
+
+
+@given(st.floats(0.5, 5), st.floats(0.1, 1.9))
+def test_a_step_with_given_constants_is_the_relaxed_resolvent(gamma, relaxation):
+    matrix, x0 = torch.tensor([[-0.1, 1], [-1, -0.1]], dtype=F64), torch.ones(2, dtype=F64)
+    result = find_zero(matrix.mv, x0, gamma=gamma, relaxation=relaxation, max_iter=1)
+    resolvent = torch.linalg.solve(torch.eye(2) + gamma * matrix, x0)
+    torch.testing.assert_close(result.x, x0.lerp(resolvent, relaxation), rtol=0, atol=1e-6)
+
+
+def test_the_theorems_window_is_sharp_and_enforced():
+    matrix, x0 = torch.tensor([[-0.44, 1], [-1, -0.44]], dtype=F64), torch.ones(2, dtype=F64)
+    rho = 0.44 / (1 + 0.44**2)
+    edge = 2 * (1 - rho)
+    assert find_zero(matrix.mv, x0, gamma=1.0, relaxation=0.9 * edge, rho=rho).success
+    assert find_zero(matrix.mv, x0, gamma=1.0, relaxation=1.1 * edge, max_iter=30).x.norm() > 10
+    assert find_zero(matrix.mv, x0, rho=rho).success
+    with pytest.raises(ValueError, match="relaxation must be below"):
+        find_zero(matrix.mv, x0, gamma=1.0, relaxation=1.1 * edge, rho=rho)
+    with pytest.raises(ValueError, match="gamma must exceed rho"):
+        find_zero(matrix.mv, x0, gamma=0.3, rho=rho)
+
+
+@pytest.mark.parametrize("control", [None, [1, 0, 0], lambda count: (count + 1) % 2])
+def test_cyclic_projections_are_a_special_case(control):
+    sets, x = [prox.Ball(1.0), prox.Halfspace([-1.0, -1.0], -1.3)], torch.tensor([3.0, -1.0], dtype=F64)
+    first = find_zero(sets, x, control=control, max_iter=1).x
+    assert find_zero(sets, x, control=control).success
+    for index in [0, 1] if control is None else [1, 0]:
+        x = sets[index](x, 1.0)
+    torch.testing.assert_close(first, x)
+
+
+def test_a_common_zero_of_a_function_and_a_resolvent():
+    operators = [lambda x: (x.sum() - 3).expand(2), lambda x, step: x.clamp(max=torch.tensor([1.0, 9]))]
+    result = find_zero(operators, torch.tensor([5.0, 0.0], dtype=F64))
+    assert result.success
+    assert result.x.tolist() == pytest.approx([1, 2], abs=1e-6)
+
+
+def test_disjoint_sets_are_infeasible_and_a_partial_control_is_refused():
+    sets, x0 = [prox.Ball(1.0), prox.Box(2, 3)], torch.zeros(2, dtype=F64)
+    assert find_zero(sets, x0).status is Status.INFEASIBLE
+    with pytest.raises(ValueError, match="every operator"):
+        find_zero(sets, x0, control=[0])
+
+
+def bilinear(kind, noise, groups=({}, {}), **options):
+    x, y = (torch.ones(2, dtype=F64, requires_grad=True) for _ in range(2))
+    optimizer = kind([{"params": [x], **groups[0]}, {"params": [y], "maximize": True, **groups[1]}], **options)
+
+    def step():
+        coupling = 1 + noise * torch.randn(2)
+
+        def closure():
+            optimizer.zero_grad()
+            (loss := (x * y * coupling).sum()).backward()
+            return loss
+
+        optimizer.step(closure)
+
+    return x, y, step
+
+
+def test_extragradient_is_korpelevichs_step_with_a_rate_per_group():
+    x, y, step = bilinear(Extragradient, 0.0, ({}, {"lr": 0.5}), lr=0.1)
+    step()
+    assert (x[0].item(), y[0].item()) == pytest.approx((1 - 0.1 * 1.5, 1 + 0.5 * 0.9))
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "steps"),
+    [(ProximalPoint, {}, 15), (Extragradient, {}, 100), (Extragradient, {"metric": "adam", "lr": 0.1}, 400)],
+)
+def test_minibatch_games_converge_where_descent_ascent_spirals_out(kind, options, steps):
+    x, y, step = bilinear(kind, 0.2, **options)
+    for _ in range(steps):
+        step()
+    assert torch.cat([x, y]).norm() < 0.1

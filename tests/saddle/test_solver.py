@@ -1,0 +1,161 @@
+import statistics
+
+import pytest
+import scipy.optimize
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.linear_model import Lasso
+from torch import nn
+
+from problems.saddle import BUILDERS
+from tests.support.memory import peak_bytes
+from torchprox import BAXG, LinearOperator, Status, prox, solve_saddle
+
+F64 = torch.float64
+
+
+def zeros(matrix):
+    return (torch.zeros(size, dtype=F64) for size in matrix.shape)
+
+
+def half_square(x):
+    return x.square().sum() / 2
+
+
+def test_the_benchmark_set_is_solved_within_a_ceiling_on_gradients():
+    calls = []
+    for build in BUILDERS.values():
+        p = build()
+        result = solve_saddle(p.f, p.A, p.h, p.w0, p.v0, dual_prox=p.V and prox.Box(*p.V))
+        assert result.success, p.name
+        assert p.kkt(result.x, result.dual) <= result.residual * (1 + 1e-6) <= 1.01e-6
+        assert result.fun == pytest.approx(float(p.f(result.x) + result.x @ p.A @ result.dual - p.h(result.dual)))
+        calls.append(result.evaluations.gradients)
+    assert statistics.geometric_mean(calls) <= 150
+
+
+FORMS = {
+    "dense": lambda A: A,
+    "coo": lambda A: A.to_sparse(),
+    "csr": lambda A: A.to_sparse_csr(),
+    "operator": lambda A: LinearOperator(A.mv, A.T.mv, shape=A.shape),
+    "autograd": lambda A: LinearOperator(A.mv, shape=A.shape),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"inner": inner} for inner in ("auto", "eigen", "lanczos", "cg", "pagd")),
+        *({"method": method} for method in ("primal-dual", "extragradient")),
+        *({"method": method, "tol": 1e-3} for method in ("baxg-classic", "mirror-prox")),
+    ],
+    ids=str,
+)
+def test_a_wide_rank_deficient_problem_matches_a_dense_solve(form, options):
+    A, b = torch.randn(4, 2, dtype=F64) @ torch.randn(2, 7, dtype=F64) / 3, torch.randn(7, dtype=F64)
+    result = solve_saddle(half_square, FORMS[form](A), lambda v: half_square(v) + b @ v, *zeros(A), **options)
+    assert result.success
+    truth = torch.linalg.solve(torch.eye(4) + A @ A.T, A @ b)
+    torch.testing.assert_close(result.x, truth, rtol=0, atol=20 * options.get("tol", 1e-6))
+
+
+@given(st.integers(0, 10**6), st.integers(-3, 3))
+def test_least_absolute_deviations_match_a_linear_program(seed, exponent):
+    torch.manual_seed(seed)
+    A, b = torch.randn(3, 12, dtype=F64), torch.randn(12, dtype=F64) * 10.0**exponent
+    result = solve_saddle(None, A, b, *zeros(A), dual_prox=prox.Box(-1, 1))
+    truth = -scipy.optimize.linprog(b, A_eq=A, b_eq=[0] * 3, bounds=(-1, 1)).fun
+    assert result.success
+    assert (result.x @ A - b).abs().sum().item() == pytest.approx(truth, rel=1e-4)
+
+
+def test_a_prox_on_w_picks_primal_dual_and_matches_the_lasso():
+    A, b = torch.randn(15, 30, dtype=F64), torch.randn(30, dtype=F64)
+    result = solve_saddle(None, A, lambda v: half_square(v) + b @ v, *zeros(A), primal_prox=prox.L1(3.0))
+    truth = Lasso(0.1, fit_intercept=False, tol=1e-12).fit(A.T.numpy(), b.numpy()).coef_
+    assert (result.success, result.info["method"]) == (True, "primal-dual")
+    assert result.x.numpy() == pytest.approx(truth, abs=1e-5)
+
+
+def test_a_matrix_game_has_no_duality_gap():
+    A = torch.randn(8, 6, dtype=F64)
+    result = solve_saddle(None, A, None, *zeros(A), primal_prox=prox.Simplex(), dual_prox=prox.Simplex())
+    assert result.success
+    assert (result.x @ A).max() - (A @ result.dual).min() < 1e-5
+
+
+@pytest.mark.parametrize("dual_prox", [prox.Simplex(), prox.Ball(), prox.L1(0.5), lambda v, step: v.relu()])
+def test_baxg_takes_any_prox_on_v(dual_prox):
+    A, b = torch.randn(6, 9, dtype=F64), torch.randn(9, dtype=F64)
+    results = [
+        solve_saddle(half_square, A, lambda v: 0.1 * half_square(v) + b @ v, *zeros(A), dual_prox=dual_prox, method=method)
+        for method in ("baxg", "primal-dual")
+    ]
+    assert all(result.success for result in results)
+    torch.testing.assert_close(results[0].x, results[1].x, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("method", ["baxg", "primal-dual"])
+@pytest.mark.parametrize(
+    ("f", "A", "h", "dual_prox", "status"),
+    [
+        (half_square, [[1, 1], [2, 2]], lambda v: v[0] + 2 * v[1], None, Status.INFEASIBLE),
+        (torch.sum, [[1, -1], [1, -1]], lambda v: -v.sum(), prox.Box(0), Status.INFEASIBLE),
+        (lambda w: w[0] - w[1], [[1, 2], [1, 2]], half_square, None, Status.UNBOUNDED),
+        (torch.sum, [[1, 0], [0, 1]], torch.sum, prox.Box(0), Status.UNBOUNDED),
+    ],
+)
+def test_infeasible_and_unbounded_problems(f, A, h, dual_prox, status, method, dtype):
+    A, start = torch.tensor(A, dtype=dtype), torch.zeros(2, dtype=dtype)
+    result = solve_saddle(f, A, h, start, start, dual_prox=dual_prox, method=method, max_iter=1000)
+    assert result.status is status
+
+
+def test_a_matrix_free_image_takes_memory_linear_in_its_pixels():
+    def peak(side):
+        image = torch.rand(side, side)
+        A = LinearOperator(lambda v: v - v.roll(1, 0), shape=(side**2, side**2))
+        problem = lambda w: half_square(w - image), A, None, image, 0 * image
+        return peak_bytes(lambda: solve_saddle(*problem, dual_prox=prox.Box(-0.1, 0.1), max_iter=2))
+
+    assert peak(256) <= 4.1 * peak(128) < 4.1 * 70 * 4 * 128**2
+
+
+def test_the_optimizer_fits_a_models_parameters_as_the_solver_does():
+    x, model = torch.randn(40, 3, dtype=F64), nn.Linear(3, 1, dtype=F64)
+    A = -(torch.cat([x, x[:, :1] ** 0], 1) * (x[:, :1] + x[:, 1:2].sin()).sign()).T
+    w0, v = nn.utils.parameters_to_vector(model.parameters()), torch.zeros(40, dtype=F64, requires_grad=True)
+    result = solve_saddle(half_square, A, lambda v: -v.sum(), w0, v, dual_prox=prox.Box(0, 1))
+    optimizer = BAXG(model.parameters(), [v], A, dual_prox=prox.Box(0, 1))
+
+    def closure():
+        optimizer.zero_grad()
+        (value := sum(map(half_square, model.parameters())) - v.sum()).backward()
+        return value
+
+    for record in result.history:
+        optimizer.step(closure)
+        assert optimizer.stats["residual"] == pytest.approx(record["residual"], abs=1e-9)
+    assert optimizer.converged
+
+
+@pytest.mark.parametrize(
+    ("A", "options", "cause"),
+    [
+        (torch.ones(2, 3), {}, r"shape \(2, 3\), but w has 3 entries and v has 2"),
+        (torch.ones(3, 2) / 0, {}, "A must be finite"),
+        (LinearOperator(torch.ones(3, 2).mv, torch.eye(2, 3).mv, shape=(3, 2)), {}, "not the adjoint"),
+        (LinearOperator(torch.neg, shape=(3, 2)), {}, "must give 3 entries"),
+        (torch.ones(3, 2), {"method": "baxg", "primal_prox": prox.L1()}, "primal-dual"),
+        (torch.ones(3, 2), {"inner": "cg", "dual_prox": prox.L1()}, "needs a free v"),
+        (torch.ones(3, 2), {"dual_prox": prox.Box(torch.zeros(5))}, r"dual_prox has shape \(5,\)"),
+    ],
+)
+def test_bad_input_is_named(A, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        solve_saddle(half_square, A, None, torch.ones(3), torch.ones(2), **options)

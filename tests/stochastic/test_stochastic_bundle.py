@@ -1,0 +1,241 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.optim import lr_scheduler
+
+from problems.training import regression as friedman
+from problems.training import train
+from tests.support.subjects import assert_identical, regression
+from torchprox import StochasticBundle
+from torchprox.stochastic.kronecker import factor_sizes
+
+both_metrics = pytest.mark.parametrize("metric", ["kronecker", "diagonal"])
+
+
+def fit(optimizer, loss, steps, scheduler=None):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+        if scheduler:
+            scheduler.step()
+    return loss().item()
+
+
+def test_it_beats_tuned_adamw_on_a_benchmark_task():
+    ours, _ = train(friedman(0), StochasticBundle, schedule=True)
+    adamw, _ = train(friedman(0), lambda p: torch.optim.AdamW(p, 0.1, (0.9, 0.99)), schedule=True)
+    assert ours < 0.7 * adamw
+
+
+def test_every_way_to_call_step_gives_the_same_parameters():
+    results = []
+    for call in ("bare", "none", "closure", "loss"):
+        model, loss = regression()
+        optimizer = StochasticBundle(model.parameters())
+
+        def closure(optimizer=optimizer, loss=loss):
+            optimizer.zero_grad()
+            (value := loss()).backward()
+            return value
+
+        for _ in range(5):
+            if call == "closure":
+                assert optimizer.step(closure).item() == optimizer.stats["loss"]
+            else:
+                value = closure()
+                optimizer.step(*[None] * (call == "none"), **{"loss": value} if call == "loss" else {})
+        results.append([p.detach() for p in model.parameters()])
+    for other in results[1:]:
+        assert_identical(results[0], other)
+
+
+def test_a_number_is_adams_step():
+    """Without momentum the look-ahead vanishes, and the diagonal metric is AdamW."""
+    results = []
+    for kind, extra in ((torch.optim.AdamW, {}), (StochasticBundle, {"metric": "diagonal"})):
+        model, loss = regression()
+        fit(kind(model.parameters(), 1e-2, (0.0, 0.99), 1e-8, 0.1, maximize=True, **extra), loss, 30)
+        results.append(list(model.parameters()))
+    torch.testing.assert_close(*results)
+
+
+def test_the_kronecker_metric_solves_correlated_inputs_that_the_diagonal_cannot():
+    x = torch.randn(256, 16) * torch.logspace(0, -2, 16) @ torch.linalg.qr(torch.randn(16, 16)).Q
+    y, losses = x @ torch.randn(16, 4), {}
+    for metric in ("kronecker", "diagonal"):
+        model = nn.Linear(16, 4, bias=False)
+        optimizer = StochasticBundle(model.parameters(), metric=metric)
+        scheduler = lr_scheduler.LinearLR(optimizer, 1, 0, 200)
+        losses[metric] = fit(optimizer, lambda m=model: (m(x) - y).square().mean(), 200, scheduler)
+    assert losses["kronecker"] < 0.05 * losses["diagonal"]
+
+
+@pytest.mark.parametrize("shape", [(6, 4), (6, 600), (300, 256), (200, 3, 3, 3), (40000, 2)])
+def test_the_state_is_the_gradient_in_orthonormal_bases(shape):
+    weight, gradient = torch.zeros(shape, dtype=torch.float64), torch.randn(shape).double()
+    optimizer = StochasticBundle([weight], lr=1.0)
+    for _ in range(3):
+        weight.grad = gradient.clone()
+        optimizer.step()
+    state = optimizer.state[weight]
+    matrix = torch.cat(list(state["mean"] @ state["right_basis"].mT), 1)
+    matrix = state["left_basis"][0] @ matrix if "left_basis" in state else matrix
+    torch.testing.assert_close(matrix, gradient.flatten(1))
+    assert (weight * gradient).sum() < 0
+
+
+@given(st.integers(1, 50000), st.integers(1, 20000))
+def test_factors_are_cheap_for_every_shape(rows, columns):
+    left, right = factor_sizes(rows, columns)
+    assert left in (0, rows)
+    assert right == 0 or columns % right == 0
+    assert left + right <= 384
+    assert 2 * columns * right <= max(rows * columns, 2**17)
+
+
+@pytest.mark.parametrize(("metric", "most"), [("diagonal", 2.5), ("kronecker", 4)])
+def test_state_per_parameter(metric, most):
+    layer = nn.TransformerEncoderLayer(256, 4, 1024)
+    state = StochasticBundle(layer.parameters(), metric=metric).state_dict()["state"]
+    numbers = sum(t.numel() for own in state.values() for t in own.values() if torch.is_tensor(t))
+    assert numbers <= most * sum(p.numel() for p in layer.parameters())
+
+
+@both_metrics
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_scaling_the_loss_changes_next_to_nothing(metric, scale):
+    results = []
+    for factor in (1, scale):
+        model, loss = regression()
+        fit(StochasticBundle(model.parameters(), metric=metric), lambda f=factor, g=loss: f * g(), 40)
+        results.append(list(model.parameters()))
+    torch.testing.assert_close(*results, rtol=0, atol=1e-6)
+
+
+@both_metrics
+@pytest.mark.parametrize("poison", [math.nan, math.inf])
+def test_a_non_finite_batch_is_as_if_it_had_not_come(metric, poison):
+    results = []
+    for bad in (False, True):
+        model, loss = regression()
+        optimizer = StochasticBundle(model.parameters(), metric=metric, weight_decay=0.1)
+        fit(optimizer, loss, 5)
+        if bad:
+            model[0].bias.grad[0] = poison
+            optimizer.step()
+        fit(optimizer, loss, 20)
+        assert optimizer.stats["skipped"] == bad
+        results.append([p.detach() for p in model.parameters()])
+    assert_identical(*results)
+
+
+def test_a_shrunken_step_grows_again_when_the_task_changes():
+    model = nn.Linear(10, 3)
+    optimizer = StochasticBundle(model.parameters())
+
+    def task(truth):
+        def loss():
+            x = torch.randn(32, 10)
+            return (model(x) - x @ truth + 0.1 * torch.randn(32, 3)).square().mean()
+
+        return loss
+
+    fit(optimizer, task(torch.randn(10, 3)), 1000)
+    small, changed = optimizer.stats["step_size"], task(torch.randn(10, 3))
+    fit(optimizer, changed, 100)
+    assert optimizer.stats["step_size"] > 10 * small
+    assert fit(optimizer, changed, 300) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:StochasticBundle finds its own step")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda o: lr_scheduler.CosineAnnealingLR(o, 200),
+        lambda o: lr_scheduler.LambdaLR(o, lambda k: min(k / 10, 1)),
+        lambda o: lr_scheduler.OneCycleLR(o, max_lr=1e-3, total_steps=201),
+        lambda o: lr_scheduler.CyclicLR(o, 1e-4, 1e-3, step_size_up=50),
+    ],
+)
+def test_no_scheduler_cripples_the_automatic_step(make):
+    model, loss = regression()
+    first, optimizer = loss().item(), StochasticBundle(model.parameters())
+    assert optimizer.param_groups[0]["lr"] == 1
+    assert fit(optimizer, loss, 200, make(optimizer)) < 0.02 * first
+
+
+def test_absolute_rates_set_by_hand_are_followed_in_shape_with_a_warning():
+    model, loss = regression()
+    first, optimizer = loss().item(), StochasticBundle(model.parameters())
+    with pytest.warns(UserWarning, match="shape of these rates"):
+        for step in range(200):
+            optimizer.param_groups[0]["lr"] = 3e-4 * min((step + 1) / 10, 1 - step / 200)
+            last = fit(optimizer, loss, 1)
+    assert last < 0.02 * first
+
+
+@pytest.mark.parametrize("lr", [None, 0.1])
+def test_a_scheduler_multiplies_the_step(lr):
+    moves = []
+    for factor in (1.0, 0.25):
+        x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        optimizer = StochasticBundle([x], lr)
+        fit(optimizer, x.sum, 1, lr_scheduler.LambdaLR(optimizer, lambda _, f=factor: f))
+        moves.append(x.detach())
+    torch.testing.assert_close(moves[1] / moves[0], torch.full_like(x, 0.25))
+
+
+def test_each_groups_options_act():
+    automatic, fixed, rising, decayed, unused = (torch.ones(2, requires_grad=True) for _ in range(5))
+    groups = [
+        {"params": [automatic]},
+        {"params": []},
+        {"params": [fixed], "lr": 0.1},
+        {"params": [rising], "lr": 0.1, "maximize": True},
+        {"params": [decayed, unused], "lr": 0.1, "weight_decay": 0.5},
+    ]
+    fit(StochasticBundle(groups), lambda: (automatic + fixed + rising + 0 * decayed).sum(), 1)
+    assert 0.99 < automatic[0] < 1
+    assert [p[0].item() for p in (fixed, rising, decayed, unused)] == pytest.approx([0.9, 1.1, 0.95, 1])
+
+
+def test_the_floor_caps_the_step_where_the_cut_meets_it():
+    x = torch.tensor([0.01, 0.02], dtype=torch.float64, requires_grad=True)
+    optimizer = StochasticBundle([x], lr=1.0, lower_bound=0.0)
+    (loss := x.sum()).backward()
+    optimizer.step(loss=loss)
+    assert x.sum().item() == pytest.approx(0, abs=1e-12)
+    optimizer.step()
+    assert x.sum() < -1
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_narrow_parameters_keep_small_updates(dtype):
+    x = torch.ones(4, 4, dtype=dtype, requires_grad=True)
+    optimizer = StochasticBundle([x], lr=1e-4, metric="diagonal")
+    fit(optimizer, x.sum, 500)
+    torch.testing.assert_close(x, torch.full_like(x, 0.95), rtol=0, atol=4e-3)
+    assert optimizer.state[x]["mean"].dtype == torch.float32
+
+
+def test_lora_leaves_its_zero_matrix():
+    down, up = nn.Linear(16, 2, bias=False), nn.Linear(2, 16, bias=False)
+    nn.init.zeros_(up.weight)
+    x = torch.randn(64, 16)
+    y = 0.1 * x @ torch.randn(16, 2) @ torch.randn(2, 16)
+    optimizer = StochasticBundle([down.weight, up.weight])
+    assert fit(optimizer, lambda: (up(down(x)) - y).square().mean(), 200) < 0.01 * y.square().mean()
+
+
+def test_state_follows_a_model_that_changes_dtype():
+    model, x = nn.Linear(3, 2), torch.randn(8, 3)
+    optimizer = StochasticBundle(model.parameters())
+    first = fit(optimizer, lambda: model(x).square().mean(), 3)
+    model.double()
+    assert fit(optimizer, lambda: model(x.double()).square().mean(), 50) < 0.1 * first
+    assert optimizer.stats["iteration"] == 53

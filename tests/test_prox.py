@@ -1,0 +1,53 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchprox import prox
+
+ROWS = torch.tensor([[1.0, 2, 0, 0, 1, 0], [2, 4, 0, 0, 2, 0], [0, 1, 1, 0, 0, 3]])
+MAPS = {
+    "box": (prox.Box(-0.5, torch.arange(3.0)), lambda x: x.min() >= -0.5 and x[:, 0].max() <= 0),
+    "ball": (prox.Ball(2.0, 1.0), lambda x: (x - 1).norm() <= 2 + 1e-9),
+    "balls": (prox.Ball(dim=0), lambda x: x.norm(dim=0).max() <= 1 + 1e-9),
+    "simplex": (prox.Simplex(2.0), lambda x: x.min() >= 0 and abs(x.sum() - 2) < 1e-9),
+    "simplices": (prox.Simplex(dim=0), lambda x: x.min() >= 0 and (x.sum(0) - 1).norm() < 1e-9),
+    "halfspace": (prox.Halfspace(torch.ones(2, 3), -1), lambda x: x.sum() <= -1 + 1e-9),
+    "affine": (prox.Affine(ROWS, [1, 2, 0]), lambda x: abs(ROWS[0].double() @ x.view(6) - 1) < 1e-9),
+    "l1": (prox.L1(0.7), lambda x: torch.isclose(prox.L1(0.7).value(x), 0.7 * x.abs().sum())),
+    "groups": (
+        prox.GroupL1(torch.tensor([0.5, 2])),
+        lambda x: torch.isclose(prox.GroupL1(2.0).value(x), 2 * x.norm(dim=1).sum()),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+@given(st.integers(0, 10**6), st.floats(0.1, 5))
+def test_the_image_is_feasible_and_meets_the_optimality_inequality(name, seed, step):
+    torch.manual_seed(seed)
+    apply, holds = MAPS[name]
+    x = 3 * torch.randn(2, 3, dtype=torch.float64)
+    image = apply(x, step)
+    assert holds(image)
+    for scale in torch.logspace(-3, 1, 20):
+        other = apply(image + scale * torch.randn_like(x), 1e-9)
+        rise = step * (apply.value(other) - apply.value(image))
+        assert ((x - image) * (other - image)).sum() <= rise + 1e-9
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: prox.Box(1, 0),
+        lambda: prox.Ball(-1),
+        lambda: prox.Simplex(0),
+        lambda: prox.Halfspace(torch.zeros(2)),
+        lambda: prox.Affine(ROWS, [1, 1, 0]),
+        lambda: prox.L1(-1),
+        lambda: prox.GroupL1(float("nan")),
+    ],
+)
+def test_an_empty_set_or_a_negative_weight_is_refused(make):
+    with pytest.raises(ValueError, match=r"needs|must be|no solution"):
+        make()
