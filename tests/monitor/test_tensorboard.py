@@ -67,3 +67,14 @@ def test_a_logger_that_is_never_closed_flushes_at_exit(tmp_path):
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True, timeout=120)
     assert read_events(tmp_path)["torchprox/residual"]
+
+
+def test_two_optimizers_get_their_own_tags(tmp_path):
+    model, loss = regression()
+    subjects = [Subject("stochastic", layer.parameters()) for layer in (model[0], model[2])]
+    with torchprox.TensorBoardLogger(tmp_path) as logger:
+        for subject in subjects:
+            logger.watch(subject.optimizer)
+            subject.run(loss, 2)
+    events = read_events(tmp_path)
+    assert list(events["torchprox/loss"]) == list(events["torchprox_2/loss"]) == [1, 2]

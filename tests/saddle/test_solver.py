@@ -68,7 +68,7 @@ def test_least_absolute_deviations_match_a_linear_program(seed, exponent):
     torch.manual_seed(seed)
     A, b = torch.randn(3, 12, dtype=F64), torch.randn(12, dtype=F64) * 10.0**exponent
     result = solve_saddle(None, A, b, *zeros(A), dual_prox=prox.Box(-1, 1))
-    truth = -scipy.optimize.linprog(b, A_eq=A, b_eq=[0] * 3, bounds=(-1, 1)).fun
+    truth = -scipy.optimize.linprog(b.numpy(), A_eq=A.numpy(), b_eq=[0] * 3, bounds=(-1, 1)).fun
     assert result.success
     assert (result.x @ A - b).abs().sum().item() == pytest.approx(truth, rel=1e-4)
 

@@ -69,7 +69,7 @@ def test_the_compact_matrices_are_the_bfgs_recursion():
     for step in steps:
         pairs.add(step, hessian @ step)
     last = hessian @ steps[-1]
-    dense = torch.eye(6) * (last @ last) / (last @ steps[-1])
+    dense = torch.eye(6).double() * (last @ last) / (last @ steps[-1])
     for step in steps[2:]:
         change, image = hessian @ step, dense @ step
         dense = dense + change.outer(change) / (change @ step) - image.outer(image) / (image @ step)

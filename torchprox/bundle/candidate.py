@@ -71,7 +71,7 @@ def boxed_candidate(
     """With the move confined to `room`, for a scalar metric. The slope includes the box's normal.
 
     The dual is piecewise quadratic. Each round solves the piece on which the present weights lie,
-    then backtracks until the dual value, which is the nominal decrease, improves.
+    then searches towards that answer on the dual value, which is the nominal decrease.
     """
 
     def evaluate(weights: np.ndarray, on_floor: float) -> tuple[Candidate, Tensor, float]:
@@ -95,17 +95,33 @@ def boxed_candidate(
         sides = torch.cat([cuts.live * free, (best.move * ~free)[None]])
         products = space.read(sides @ cuts.live.T)
         weights, target = _dual(products[:-1], step, errors - products[-1], floor, best.weights)
-        for share in 0.25 ** np.arange(12):
+        trial, share = evaluate(weights, target), 1.0
+        if trial[0].nominal > best.nominal:
+            slopes = (cuts.combine(space, w) for w in (best.weights, weights - best.weights))
+            rise = (weights - best.weights) @ errors + target - on_floor
+            share = _bisect(space, *slopes, rise=rise, step=step, room=room)
             trial = evaluate(
                 best.weights + share * (weights - best.weights),
                 on_floor + share * (target - on_floor),
             )
-            if trial[0].nominal <= best.nominal * (1 + 1e-12):
-                break
-        else:
+        if not trial[0].nominal < best.nominal:
             break
-        settled = trial[0].nominal >= best.nominal or (share == 1 and not space.any(trial[1] ^ free))
+        settled = share == 1 and not space.any(torch.where(free, ~trial[1], trial[0].move != best.move))
         best, free, on_floor = trial
         if settled:
             break
     return best
+
+
+def _bisect(
+    space: Space, slope: Tensor, change: Tensor, *, rise: float, step: float, room: tuple[Tensor, Tensor]
+) -> float:
+    """The share of a dual move that minimises the nominal decrease, to a thousandth of itself."""
+    low, high = 0.0, 1.0
+    for _ in range(60):
+        share = (low + high) / 2
+        move = torch.add(slope, change, alpha=share).mul_(-step).clamp_(*room)
+        low, high = (share, high) if rise < space.dot(change, move) else (low, share)
+        if high - low < 1e-3 * high:
+            break
+    return high

@@ -40,10 +40,14 @@ def _fields(state: Any, prefix: str = "") -> Iterator[tuple[str, Any, str, str]]
 def encode(states: Mapping[str, Any], space: Space) -> list[Entries]:
     """One dict per variable of `space`, from dataclasses keyed by a prefix. Tensors are views."""
     entries: list[Entries] = [{} for _ in space.tensors]
+    seen = set()
     for prefix, state in states.items():
         for key, owner, name, kind in _fields(state, prefix):
             value = getattr(owner, name)
             if kind == "vectors":
+                # A distributed checkpoint loads in place, so no two entries may share memory.
+                value = value.clone() if id(value) in seen else value
+                seen.add(id(getattr(owner, name)))
                 for entry, piece, tensor in zip(entries, space.split(value), space.tensors):
                     entry[key] = distributed.sharded_like(piece, tensor, value.ndim - 1)
             elif kind == "ragged":  # a distributed checkpoint takes a tuple as one opaque value

@@ -1,6 +1,7 @@
 """An oracle made of an LBFGS-style closure and the parameters that it reads."""
 
 import contextlib
+import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchprox.core.distributed import Ranks
 from torchprox.core.oracle import Meter, NoSecondDerivative, AutogradOracle, differentiate
+from torchprox.core.precision import autocast_eps
 from torchprox.core.replay import Replay
 from torchprox.core.space import Space
 
@@ -47,6 +49,33 @@ class _DifferentiableBackward(TorchFunctionMode):
         return None
 
 
+class _PrecisionWatch(TorchFunctionMode):
+    """Notes any autocast within the closure, and the values on which it calls `backward()`."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device, self.eps = device, 0.0
+        self.values: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.compiler.is_compiling():
+            return func(*args, **(kwargs or {}))
+        self.eps = max(self.eps, autocast_eps(self.device))
+        if func is Tensor.backward and args[0].numel() == 1:
+            self.values.append(args[0].detach())
+        return func(*args, **(kwargs or {}))
+
+    def check(self, loss: Any) -> None:
+        """Raise if the gradient is that of the loss times a large power of two."""
+        if len(self.values) == 1 and isinstance(loss, Tensor) and loss.numel() == 1:
+            fraction, exponent = math.frexp((self.values[0] / loss.detach()).item())
+            if fraction == 0.5 and exponent > 7:
+                raise RuntimeError(
+                    f"The closure calls backward() on {2 ** (exponent - 1)} times the loss that it "
+                    f"returns. {SCALER_REFUSAL}"
+                )
+
+
 class ClosureOracle(AutogradOracle):
     """Writes each point into the parameters, and calls the closure of the step under way.
 
@@ -77,16 +106,22 @@ class ClosureOracle(AutogradOracle):
                 None if g is None else (weakref.ref(g), g._version) for g in gradients
             ]
 
-    def run(self, x: Tensor, *, clear: bool = True) -> Any:
+    def run(self, x: Tensor, *, clear: bool = True, mode: TorchFunctionMode | None = None) -> Any:
         """Call the closure at `x`, and return what it returns."""
         assert self._closure is not None
         self.meter.charge()
         self.return_to(x)
+        torch.clear_autocast_cache()  # it holds casts of the weights as they were at the last call
         if clear:
             for parameter in self.space.tensors:
                 parameter.grad = None
-        with self._replay.call(), torch.enable_grad():
-            return self._closure()
+        watch = _PrecisionWatch(self.space.device)
+        watching = contextlib.nullcontext() if self._checked else watch
+        with self._replay.call(), torch.enable_grad(), mode or contextlib.nullcontext(), watching:
+            output = self._closure()
+        watch.check(output)
+        self.eps = max(self.eps, watch.eps)
+        return output
 
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
         output = self.run(x)
@@ -96,18 +131,8 @@ class ClosureOracle(AutogradOracle):
     def call_with_graph(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor | None], list[Tensor]]:
         if self.space.sharded:
             raise NoSecondDerivative("FSDP2 gives no differentiable gradient.")
-        closure, backward = self._closure, _DifferentiableBackward(self.space.tensors)
-        assert closure is not None
-
-        def recording() -> Any:
-            with backward:
-                return closure()
-
-        self._closure = recording
-        try:
-            output = self.run(x)
-        finally:
-            self._closure = closure
+        backward = _DifferentiableBackward(self.space.tensors)
+        output = self.run(x, mode=backward)
         gradients = [parameter.grad for parameter in self.space.tensors]
         if any(g is not None for g in gradients) and all(g is None for g in backward.gradients):
             raise NoSecondDerivative("The closure sets its gradients without backward().")

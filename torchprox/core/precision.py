@@ -38,8 +38,7 @@ def with_callers_autocast(function: _Function, device: torch.device) -> _Functio
 
     @functools.wraps(function)
     def bound(*args: Any, **kwargs: Any) -> Any:
-        torch.clear_autocast_cache()  # it holds casts of the weights as they were at the last call
-        with torch.autocast(device.type, dtype):
+        with torch.autocast(device.type, dtype, cache_enabled=False):
             return function(*args, **kwargs)
 
     return cast(_Function, bound)

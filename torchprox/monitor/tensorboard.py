@@ -1,8 +1,10 @@
 """Writes each iteration's record of scalars to TensorBoard."""
 
 import atexit
+import itertools
 import os
 import time
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,7 +47,8 @@ class TensorBoardLogger:
         self._writer: Any = None if self._folder is not None else writer
         self._every, self._flush_every, self._prefix = every, flush_every, prefix
         self._waiting: list[tuple[str, int, float, LazyRecord]] = []
-        self._watched: dict[int, Any] = {}
+        self._watched: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+        self._reached: dict[str, int] = {}
         self._flushed_at = time.monotonic()
         self._solver_offset = self._solver_iteration = 0
         atexit.register(self.close)
@@ -54,32 +57,38 @@ class TensorBoardLogger:
         """Log the optimizer's steps from here on, numbered as in its checkpoints.
 
         Lightning's and accelerate's wrappers are looked through. Of an optimizer from elsewhere,
-        only the learning rate is known. A second optimizer's tags get a prefix of their own.
+        only the learning rate is known. One whose steps would overwrite another's gets a numbered
+        prefix, unless `prefix` names one.
         """
         while hasattr(optimizer, "optimizer"):
             optimizer = optimizer.optimizer
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(f"watch takes an optimizer; got {type(optimizer).__name__}.")
-        if id(optimizer) in self._watched:
+        if optimizer in self._watched:
             return self
-        if prefix is None:
-            prefix = f"{self._prefix}_{len(self._watched) + 1}" if self._watched else self._prefix
-        seen: dict[str, float] = {"iteration": 0}
+        last = 0
 
         @eager
         def after_step(stepped: torch.optim.Optimizer, *_: Any) -> None:
+            nonlocal last, prefix
             record: Any
             if isinstance(stepped, Optimizer):
                 record = stepped._record
             else:
                 rate = float(stepped.param_groups[0].get("lr") or 0.0)
-                record = {"iteration": seen["iteration"] + 1, "step_size": rate}
-            if record and record["iteration"] != seen["iteration"]:  # else the batch was skipped
-                seen["iteration"] = record["iteration"]
-                self._log(prefix, int(record["iteration"]), record)
+                record = {"iteration": last + 1, "step_size": rate}
+            if record and record["iteration"] != last:  # else the batch was skipped
+                last = int(record["iteration"])
+                prefix = prefix or self._free_prefix(last)
+                self._log(prefix, last, record)
 
-        self._watched[id(optimizer)] = optimizer.register_step_post_hook(after_step)
+        self._watched[optimizer] = optimizer.register_step_post_hook(after_step)
         return self
+
+    def _free_prefix(self, step: int) -> str:
+        numbered = (f"{self._prefix}_{count}" for count in itertools.count(2))
+        prefixes = itertools.chain([self._prefix], numbered)
+        return next(prefix for prefix in prefixes if self._reached.get(prefix, 0) < step)
 
     def __call__(self, record: Mapping[str, float]) -> None:
         """Log a solver's iteration. Each further run goes on from the last one's final step."""
@@ -90,6 +99,7 @@ class TensorBoardLogger:
         self._log(self._prefix, self._solver_offset + iteration, dict(record))
 
     def _log(self, prefix: str, step: int, record: LazyRecord) -> None:
+        self._reached[prefix] = step
         # Opened now, since the writer's thread could not start while Python exits.
         if step % self._every or not self._open():
             return

@@ -1,12 +1,12 @@
 """The method of multipliers as a solver and as an optimizer."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from torch.utils._pytree import tree_map_only
 
 from torchprox.core.checkpoint import CheckpointError
 from torchprox.core.closure_optimizer import ClosureOptimizer
@@ -34,6 +34,11 @@ def minimize_multipliers(
     program = FunctionProgram(functions, space, run.meter())
     method = MultiplierMethod(program, parse(MultiplierOptions, options), space.box(bounds))
     return drive(method, space.gather(), run, default_max_iter=200)
+
+
+def _copied(packed: Any) -> Any:
+    """torch's optimizers share tensors with the dicts that they save and load."""
+    return tree_map_only(Tensor, Tensor.clone, packed)
 
 
 class ProximalMultipliers(ClosureOptimizer):
@@ -124,9 +129,9 @@ class ProximalMultipliers(ClosureOptimizer):
         if self.inner is None or not isinstance(state_dict, dict) or "inner" not in state_dict:
             return super().load_state_dict(state_dict)
         self._stage(*self._unpack(state_dict))  # raises before the inner optimizer is touched
-        before = copy.deepcopy(self.inner.state_dict())
+        before = _copied(self.inner.state_dict())
         try:
-            self.inner.load_state_dict(copy.deepcopy(state_dict["inner"]))
+            self.inner.load_state_dict(_copied(state_dict["inner"]))
         except Exception as error:
             self.inner.load_state_dict(before)
             raise CheckpointError(f"the inner optimizer refused its part ({error})") from error

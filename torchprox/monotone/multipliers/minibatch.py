@@ -28,7 +28,7 @@ class MinibatchState(DualState):
     """Running means that make the penalty independent of every unit.
 
     Attributes:
-        mean: Of the constraints, over the last few batches.
+        mean: Of the constraints, over the last few batches. It gives the reported violation.
         square: Of their squares, over many.
         slopes: Of the squared gradient norms of the loss, then of each constraint.
     """
@@ -74,10 +74,10 @@ class MinibatchMultipliers(Method[MinibatchState]):
         mean = state.mean.lerp(rows, max(_SMOOTHING, 1 / count))
         square = state.square.lerp(rows.square(), max(_SLOW_SMOOTHING, 1 / count))
 
-        # A typical violation pulls as hard as the loss does.
+        # A typical violation pulls half as hard as the loss does.
         balance = torch.where(slopes[0] > 0, slopes[0] / slopes[1:], 1.0)
-        gamma = self.options.gamma or (balance / square).sqrt().nan_to_num(0.0, 0.0)
-        weights = terms.project(state.dual + gamma * mean)
+        gamma = self.options.gamma or 0.5 * (balance / square).sqrt().nan_to_num(0.0, 0.0)
+        weights = terms.project(state.dual + gamma * rows)
         with torch.enable_grad():
             lagrangian = terms.loss + terms.constraints.dot(weights)
         slope = gradient(self.program, lagrangian, terms)

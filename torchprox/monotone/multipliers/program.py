@@ -92,6 +92,7 @@ class ClosureProgram(ClosureOracle):
         if any(parameter.grad is not None for parameter in self.space.tensors):
             raise ValueError("The closure of ProximalMultipliers must not call backward().")
         terms = _assemble(self, output, self.space.tensors)
+        self._checked = True
         if self.first_loss is None:
             self.first_loss = terms.loss.detach()
         return terms

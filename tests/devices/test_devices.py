@@ -1,0 +1,23 @@
+import pathlib
+import subprocess
+import sys
+
+import torch
+
+from tests.devices import accelerator_checks
+
+# The same checks run in this process on any real accelerator.
+if torch.cuda.is_available() or torch.backends.mps.is_available():
+    TestOnRealDevice = accelerator_checks.on_real_device()
+
+
+def test_on_the_stand_in_device():
+    """In a process of its own, since registering the device changes what other libraries detect."""
+    checks = pathlib.Path(__file__).with_name("standin_checks.py")
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", checks],
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
