@@ -19,7 +19,16 @@ from tqdm.auto import trange
 
 import torchprox
 
-PACKAGES = ["asyncio", "email", "http", "importlib", "logging", "multiprocessing", "unittest", "xml"]
+PACKAGES = [
+    "asyncio",
+    "email",
+    "http",
+    "importlib",
+    "logging",
+    "multiprocessing",
+    "unittest",
+    "xml",
+]
 HELD_OUT = 500
 
 
@@ -48,11 +57,16 @@ def load_data(model_name, device):
 def finetune(name, make_optimizer, data, pad_token_id, args):
     torch.manual_seed(args.seed)
     model = transformers.AutoModelForSequenceClassification.from_pretrained(
-        args.model, num_labels=len(PACKAGES), pad_token_id=pad_token_id, ignore_mismatched_sizes=True
+        args.model,
+        num_labels=len(PACKAGES),
+        pad_token_id=pad_token_id,
+        ignore_mismatched_sizes=True,
     )
     model.to(data["labels"].device).train()
     optimizer = make_optimizer(model.parameters())
-    scheduler = transformers.get_linear_schedule_with_warmup(optimizer, args.steps // 20, args.steps)
+    scheduler = transformers.get_linear_schedule_with_warmup(
+        optimizer, args.steps // 20, args.steps
+    )
     start = time.perf_counter()
     with SummaryWriter(args.logs / name) as writer, torchprox.TensorBoardLogger(writer) as logger:
         logger.watch(optimizer)
@@ -84,7 +98,9 @@ def main():
 
     finetune("StochasticBundle", torchprox.StochasticBundle, *data, args)
     for lr in args.rates:
-        finetune(f"AdamW-{lr:g}", lambda p, lr=lr: torch.optim.AdamW(p, lr, fused=True), *data, args)
+        finetune(
+            f"AdamW-{lr:g}", lambda p, lr=lr: torch.optim.AdamW(p, lr, fused=True), *data, args
+        )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,10 @@ MAPS = {
     "simplex": (prox.Simplex(2.0), lambda x: x.min() >= 0 and abs(x.sum() - 2) < 1e-9),
     "simplices": (prox.Simplex(dim=0), lambda x: x.min() >= 0 and (x.sum(0) - 1).norm() < 1e-9),
     "halfspace": (prox.Halfspace(torch.ones(2, 3), -1), lambda x: x.sum() <= -1 + 1e-9),
-    "affine": (prox.Affine(ROWS, [1, 2, 0]), lambda x: abs(ROWS[0].double() @ x.view(6) - 1) < 1e-9),
+    "affine": (
+        prox.Affine(ROWS, [1, 2, 0]),
+        lambda x: abs(ROWS[0].double() @ x.view(6) - 1) < 1e-9,
+    ),
     "l1": (prox.L1(0.7), lambda x: torch.isclose(prox.L1(0.7).value(x), 0.7 * x.abs().sum())),
     "groups": (
         prox.GroupL1(torch.tensor([0.5, 2])),

@@ -62,7 +62,9 @@ class Box(_Map):
     """The set `lower <= x <= upper`. A side that is None is infinite."""
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
-        super().__init__(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+        super().__init__(
+            -math.inf if lower is None else lower, math.inf if upper is None else upper
+        )
         self.lower, self.upper = self._parameters
         _require(self.lower <= self.upper, "Box needs lower <= upper, and no NaN.")
 

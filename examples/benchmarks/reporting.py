@@ -1,6 +1,7 @@
 """What the benchmarks share: their command line, timing, and where tables and plots go."""
 
 import argparse
+import itertools
 import math
 import pathlib
 import re
@@ -8,6 +9,7 @@ import time
 
 import matplotlib.pyplot as plt
 import torch
+from torch.profiler import ProfilerActivity, profile
 
 DOCS = pathlib.Path(__file__).resolve().parents[2] / "docs"
 
@@ -25,6 +27,21 @@ def timed(function):
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     start = clock()
     return function(), clock() - start
+
+
+def peak_bytes(function):
+    """The most that torch's CPU allocator held at once, beyond what it held before the call."""
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        function()
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    return max(itertools.accumulate(event.nbytes() for event in events))
+
+
+def threaded(name):
+    """A table's name, marked if the run has several threads."""
+    threads = torch.get_num_threads()
+    return name if threads == 1 else f"{name}-{threads}-threads"
 
 
 def geometric_mean(values):
@@ -54,7 +71,7 @@ def write_table(name, header, rows, *, quick):
 
 def write_plot(name, figure, *, quick):
     """Save a matplotlib figure as docs/images/<name>.png."""
-    if not quick:
+    if not quick and torch.get_num_threads() == 1:
         figure.savefig(DOCS / "images" / f"{name}.png", dpi=100, bbox_inches="tight")
 
 
@@ -71,3 +88,39 @@ def bar_chart(name, series, label, *, quick):
     axes.set(yscale="log", ylabel=label)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     write_plot(name, figure, quick=quick)
+
+
+class Reached(Exception):
+    """Ends a solver's run from inside its objective, once that is good enough or too dear."""
+
+
+def until_gap(problem, gap, budget):
+    """The problem's function, wrapped to raise `Reached(calls)`; calls is None over the budget."""
+    calls = 0
+
+    def fun(x):
+        nonlocal calls
+        calls += 1
+        value = problem.fun(x)
+        if value.item() - problem.f_star <= gap * (1 + abs(problem.f_star)):
+            raise Reached(calls)
+        if calls >= budget:
+            raise Reached(None)
+        return value
+
+    return fun
+
+
+def calls_to_gap(solve, problem, gap, budget):
+    """The calls of the function that `solve(fun, x0)` makes to reach a relative gap, or None."""
+    try:
+        solve(until_gap(problem, gap, budget), problem.x0.clone())
+    except Reached as reached:
+        return reached.args[0]
+    return None
+
+
+def solved_and_mean(costs, failure):
+    """'solved of all', and the geometric mean with each None counted as `failure`."""
+    solved = sum(cost is not None for cost in costs)
+    return f"{solved} of {len(costs)}", geometric_mean(cost or failure for cost in costs)

@@ -16,7 +16,9 @@ TUNED = pathlib.Path(__file__).with_name("tuned_adamw.json")
 
 
 def adamw(lr, beta2, weight_decay=0.0):
-    return functools.partial(torch.optim.AdamW, lr=lr, betas=(0.9, beta2), weight_decay=weight_decay)
+    return functools.partial(
+        torch.optim.AdamW, lr=lr, betas=(0.9, beta2), weight_decay=weight_decay
+    )
 
 
 def run(task, make_optimizer, seeds, *, schedule=True, share=1.0):

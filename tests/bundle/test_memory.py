@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.support.memory import peak_bytes
+from reporting import peak_bytes
 from torchprox import minimize
 from torchprox.bundle.cuts import default_size
 

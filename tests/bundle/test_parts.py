@@ -43,7 +43,9 @@ def test_the_inverse_updates_are_the_papers_direct_ones(seed):
         "shor": metric + (3**2 - 1) * np.outer(v, v) / (v @ inverse @ v),
     }
     for kind, expected in direct.items():
-        np.testing.assert_allclose(update_inverse(kind, inverse, s, v, 3) @ expected, np.eye(5), atol=1e-7)
+        np.testing.assert_allclose(
+            update_inverse(kind, inverse, s, v, 3) @ expected, np.eye(5), atol=1e-7
+        )
 
 
 @pytest.mark.parametrize("size", [4, 30])
@@ -82,7 +84,10 @@ def test_the_boxed_candidate_matches_slsqp(seed):
     random, space = np.random.default_rng(seed), Space.of(torch.zeros(5, dtype=torch.float64))
     slopes, errors = random.normal(size=(4, 5)), random.random(4)
     lower, upper = -0.3 * random.random(5), 0.3 * random.random(5)
-    cuts, room = filled(space, torch.tensor(slopes), errors), (torch.tensor(lower), torch.tensor(upper))
+    cuts, room = (
+        filled(space, torch.tensor(slopes), errors),
+        (torch.tensor(lower), torch.tensor(upper)),
+    )
     candidate = boxed_candidate(space, cuts, room, 2.0, errors, None, np.zeros(4))
     truth = scipy.optimize.minimize(
         lambda z: z[0] + z[1:] @ z[1:] / 4,

@@ -26,7 +26,9 @@ def test_the_benchmark_sets_are_certified_within_a_ceiling_on_calls(problems, ce
         result = minimize(problem.fun, problem.x0, convex=problem.convex)
         assert result.success, problem.name
         assert result.info["convex"] == problem.convex
-        calls.append(next(r["evaluations"] for r in result.history if gap(problem, r["loss"]) <= 1e-6))
+        calls.append(
+            next(r["evaluations"] for r in result.history if gap(problem, r["loss"]) <= 1e-6)
+        )
     assert statistics.geometric_mean(calls) <= ceiling
 
 
@@ -50,7 +52,11 @@ def test_float32_stops_at_its_own_precision():
 
 
 VARIANTS = [
-    *({"metric": m, "search": s} for m in ("fixed", "bfgs", "sr1", "shor") for s in ("curved", "line")),
+    *(
+        {"metric": m, "search": s}
+        for m in ("fixed", "bfgs", "sr1", "shor")
+        for s in ("curved", "line")
+    ),
     *({"metric": m, "pair": p} for m in ("scalar", "bfgs") for p in ("model", "updated-model")),
     {"metric": "shor", "dilation_vector": "gradient", "dilation": 1.5},
     {"metric": "bfgs", "memory": 2},
@@ -80,7 +86,9 @@ def test_the_certificate_holds_everywhere_however_early_the_run_stops(seed, budg
         return (x @ rows.T + offsets).abs().sum(-1)
 
     bounds = (-0.2, 0.2) if boxed else None
-    result = minimize(fun, torch.zeros(4, dtype=F64), bounds=bounds, max_evals=budget, bundle_size=4)
+    result = minimize(
+        fun, torch.zeros(4, dtype=F64), bounds=bounds, max_evals=budget, bundle_size=4
+    )
     points = result.x + torch.randn(200, 4) * torch.logspace(-4, 1, 200)[:, None]
     points = points.clamp(*bounds) if boxed else points
     floor = result.fun + (points - result.x) @ result.info["subgradient"] - result.info["epsilon"]
@@ -99,7 +107,9 @@ def test_a_numpy_black_box_within_bounds_matches_a_linear_program():
 
     result = minimize(dual, -torch.ones(5, dtype=F64), bounds=(0, None))
     assert result.success
-    assert result.fun == pytest.approx(-scipy.optimize.linprog(-gains, rows, limits, bounds=(0, 1)).fun)
+    assert result.fun == pytest.approx(
+        -scipy.optimize.linprog(-gains, rows, limits, bounds=(0, 1)).fun
+    )
 
 
 @pytest.mark.parametrize("name", ["Crescent", "ChCrescentI50", "NSRosenbrock"])
@@ -137,7 +147,13 @@ def test_algorithm_5_1_is_superlinear_as_theorem_8_says():
         return (torch.tensor([1.0, 1.5]) * x * x).sum() / 2
 
     def rates(metric):
-        options = {"search": "exact", "metric": metric, "initial_step": 1.0, "max_iter": 6, "tol": 0}
+        options = {
+            "search": "exact",
+            "metric": metric,
+            "initial_step": 1.0,
+            "max_iter": 6,
+            "tol": 0,
+        }
         values = [r["loss"] for r in minimize(fun, torch.ones(2, dtype=F64), **options).history]
         return np.divide(values[1:], values[:-1])
 
@@ -152,7 +168,9 @@ def test_the_envelope_of_abs_is_hubers_function(x, metric):
     value, gradient, point = moreau_envelope(torch.abs, torch.tensor(x, dtype=F64), metric)
     inside = abs(x) <= 1 / metric
     assert value == pytest.approx(metric * x * x / 2 if inside else abs(x) - 0.5 / metric, abs=1e-9)
-    assert point.item() == pytest.approx(0 if inside else x - math.copysign(1 / metric, x), abs=1e-5)
+    assert point.item() == pytest.approx(
+        0 if inside else x - math.copysign(1 / metric, x), abs=1e-5
+    )
     assert gradient.item() == pytest.approx(max(-1, min(1, metric * x)), abs=1e-4)
 
 
@@ -162,7 +180,9 @@ def test_the_envelope_with_a_singular_metric_matches_a_dense_solve():
     envelope = moreau_envelope(lambda y: y @ y / 2, x, metric)
     point = torch.linalg.solve(torch.eye(4) + metric, metric @ x)
     assert envelope.success
-    torch.testing.assert_close((envelope.point, envelope.gradient), (point, point), rtol=0, atol=1e-4)
+    torch.testing.assert_close(
+        (envelope.point, envelope.gradient), (point, point), rtol=0, atol=1e-4
+    )
     assert moreau_envelope(torch.sum, x, torch.tensor([1.0, 1, 1, 0])).status is Status.UNBOUNDED
     with pytest.raises(ValueError, match="semidefinite"):
         moreau_envelope(torch.sum, x, -metric)

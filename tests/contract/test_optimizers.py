@@ -194,7 +194,9 @@ def test_sparse_gradients_act_as_dense_ones(kind):
     def train(sparse):
         torch.manual_seed(0)
         table = nn.Embedding(5, 2, sparse=sparse, dtype=torch.float64)
-        Subject(kind, table.parameters()).run(lambda: table(torch.tensor([1, 3, 3])).square().sum(), 8)
+        Subject(kind, table.parameters()).run(
+            lambda: table(torch.tensor([1, 3, 3])).square().sum(), 8
+        )
         return table.weight
 
     torch.testing.assert_close(train(True), train(False), rtol=0, atol=1e-5)
@@ -278,7 +280,9 @@ def test_within_a_step_dropout_is_fixed_and_batchnorm_advances_once(kind):
 @every
 def test_memory_is_flat_and_holds_no_graph(kind):
     model, loss = regression()
-    subject = Subject(kind, model.parameters(), **({"max_inner": 3} if kind == "multipliers" else {}))
+    subject = Subject(
+        kind, model.parameters(), **({"max_inner": 3} if kind == "multipliers" else {})
+    )
 
     def census():
         subject.run(loss, 12)
@@ -287,11 +291,15 @@ def test_memory_is_flat_and_holds_no_graph(kind):
         return len(tensors), sum(tensor.grad_fn is not None for tensor in tensors)
 
     gc.collect()
-    graphs = sum(type(item) is torch.Tensor and item.grad_fn is not None for item in gc.get_objects())
+    graphs = sum(
+        type(item) is torch.Tensor and item.grad_fn is not None for item in gc.get_objects()
+    )
     first, second = census(), census()
     assert second[0] <= first[0] + 4
     assert second[1] <= graphs
-    assert not any(getattr(leaf, "requires_grad", 0) for leaf in leaves(subject.optimizer.state_dict()))
+    assert not any(
+        getattr(leaf, "requires_grad", 0) for leaf in leaves(subject.optimizer.state_dict())
+    )
 
 
 @every

@@ -28,7 +28,9 @@ def model_on(device):
 def assert_matches_cpu(run, device, atol=2e-3):
     there, here = leaves(run(device)), leaves(run(torch.device("cpu")))
     assert all(tensor.device.type == device.type for tensor in there)
-    torch.testing.assert_close([t.detach().cpu() for t in there], [t.detach() for t in here], rtol=0, atol=atol)
+    torch.testing.assert_close(
+        [t.detach().cpu() for t in there], [t.detach() for t in here], rtol=0, atol=atol
+    )
 
 
 class AcceleratorChecks:
@@ -37,7 +39,9 @@ class AcceleratorChecks:
         def run(where):
             x, loss = torch.zeros(20, 15).to(where).requires_grad_(), smooth(where)
             first = Subject(kind, [x]).run(lambda: loss(x), 2)
-            saved = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.cpu, first.optimizer.state_dict())
+            saved = torch.utils._pytree.tree_map_only(
+                torch.Tensor, torch.Tensor.cpu, first.optimizer.state_dict()
+            )
             second = Subject(kind, [x])
             second.optimizer.load_state_dict(through_disk(saved))
             return second.run(lambda: loss(x), 3).params
@@ -46,7 +50,9 @@ class AcceleratorChecks:
 
     @pytest.mark.parametrize("name", SOLVERS)
     def test_solvers_match_the_cpu(self, name, device):
-        assert_matches_cpu(lambda d: SOLVERS[name](smooth(d), torch.zeros(SIZE).to(d), max_iter=5).x, device)
+        assert_matches_cpu(
+            lambda d: SOLVERS[name](smooth(d), torch.zeros(SIZE).to(d), max_iter=5).x, device
+        )
 
     @pytest.mark.parametrize(
         "options",
@@ -64,7 +70,9 @@ class AcceleratorChecks:
     )
     def test_variants_of_minimize_match_the_cpu(self, options, device):
         def run(where):
-            return torchprox.minimize(smooth(where, 6), torch.zeros(6).to(where), max_iter=8, **options).x
+            return torchprox.minimize(
+                smooth(where, 6), torch.zeros(6).to(where), max_iter=8, **options
+            ).x
 
         assert_matches_cpu(run, device, atol=2e-2)
 
@@ -83,7 +91,9 @@ class AcceleratorChecks:
 
         def run(where):
             starts = (torch.zeros(size).to(where) for size in A.shape)
-            result = torchprox.solve_saddle(smooth(where, 6), A.to(where), smooth(where, 4), *starts, **options)
+            result = torchprox.solve_saddle(
+                smooth(where, 6), A.to(where), smooth(where, 4), *starts, **options
+            )
             assert result.success
             return result.x, result.dual
 

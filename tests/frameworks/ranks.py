@@ -31,7 +31,14 @@ class Run:
         torch.manual_seed(0)
         wide = 8200 if kind.startswith("stochastic") and depth == 1 else 6  # so that it is probed
         hidden = [nn.Linear(5, 5) for _ in range(depth - 1)]
-        layers = [nn.Linear(3, 5), nn.Tanh(), *hidden, nn.Linear(5, wide), nn.Tanh(), nn.Linear(wide, 1)]
+        layers = [
+            nn.Linear(3, 5),
+            nn.Tanh(),
+            *hidden,
+            nn.Linear(5, wide),
+            nn.Tanh(),
+            nn.Linear(wide, 1),
+        ]
         self.model = self.wrapped = nn.Sequential(*layers).double()
         self.x = torch.randn(32, 3, dtype=torch.float64).chunk(self.ranks)[self.rank]
         if self.ranks > 1 and wrapper == "ddp":
@@ -43,11 +50,20 @@ class Run:
         options = {
             "stochastic": {"lower_bound": 0.0, "weight_decay": 0.01},
             "multipliers": {"max_inner": 2},
-            "trust-region": {"max_cg_steps": 4, "curvature": "auto" if wrapper == "ddp" else "finite-difference"},
+            "trust-region": {
+                "max_cg_steps": 4,
+                "curvature": "auto" if wrapper == "ddp" else "finite-difference",
+            },
         }.get(kind, {})
-        self.subject, self.nan, self.calls = Subject(kind, self.model.parameters(), **options), nan, 0
+        self.subject, self.nan, self.calls = (
+            Subject(kind, self.model.parameters(), **options),
+            nan,
+            0,
+        )
         if kind.startswith("multipliers"):
-            self.subject.closure = lambda loss: lambda: (loss(), None, self.model(self.x).mean() + 0.5)
+            self.subject.closure = lambda loss: (
+                lambda: (loss(), None, self.model(self.x).mean() + 0.5)
+            )
 
     def loss(self):
         self.calls += 1
@@ -60,7 +76,10 @@ class Run:
         rows = []
         for _ in range(steps):
             self.subject.run(self.loss, 1)
-            whole = [getattr(p, "full_tensor", p.detach)().detach().flatten() for p in self.model.parameters()]
+            whole = [
+                getattr(p, "full_tensor", p.detach)().detach().flatten()
+                for p in self.model.parameters()
+            ]
             rows.append(torch.cat([torch.tensor([self.subject.optimizer.stats["loss"]]), *whole]))
         return torch.stack(rows)
 
@@ -95,7 +114,9 @@ def count_collectives(depth):
 
 def unaveraged():
     x = torch.zeros(1, requires_grad=True)
-    Subject("bundle", [x], process_group=False).run(lambda: (x - dist.get_rank() - 1).abs().sum(), 5)
+    Subject("bundle", [x], process_group=False).run(
+        lambda: (x - dist.get_rank() - 1).abs().sum(), 5
+    )
     return x.item()
 
 
@@ -106,7 +127,10 @@ def main(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, 2, rank)
     jobs = {key: lambda key=key: Run(*key[:2], nan=key[2]).trace() for key in SCENARIOS}
     jobs |= {("reshard", kind): lambda kind=kind: reshard(folder, kind) for kind in SHARDABLE}
-    jobs |= {"collectives": lambda: [count_collectives(depth) for depth in (2, 9)], "unaveraged": unaveraged}
+    jobs |= {
+        "collectives": lambda: [count_collectives(depth) for depth in (2, 9)],
+        "unaveraged": unaveraged,
+    }
     results = {}
     for key, job in jobs.items():
         try:

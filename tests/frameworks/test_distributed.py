@@ -17,7 +17,10 @@ def folder(tmp_path_factory):
         run = Run("fsdp", kind)
         run.trace(2)
         run.save(folder / f"{kind}-1")
-    command, root = [sys.executable, "-m", "tests.frameworks.ranks"], pathlib.Path(__file__).parents[2]
+    command, root = (
+        [sys.executable, "-m", "tests.frameworks.ranks"],
+        pathlib.Path(__file__).parents[2],
+    )
     ranks = [subprocess.Popen([*command, str(rank), folder], cwd=root) for rank in range(2)]
     try:
         assert [rank.wait(400) for rank in ranks] == [0, 0]
@@ -44,7 +47,9 @@ def test_two_ranks_follow_one_process_step_for_step(folder, wrapper, kind, nan):
     first, second = results(folder, (wrapper, kind, nan))
     torch.testing.assert_close(first, second, rtol=0, atol=0, equal_nan=True)
     # Hundreds of CG steps on a singular Hessian amplify the different order of summation.
-    assert_follows(first, Run(wrapper, kind, nan=nan).trace(), 1e-3 if kind == "multipliers" else 1e-5)
+    assert_follows(
+        first, Run(wrapper, kind, nan=nan).trace(), 1e-3 if kind == "multipliers" else 1e-5
+    )
     assert first[:, 1:].isfinite().all()
     assert not torch.equal(first[0, 1:], first[-1, 1:])
 

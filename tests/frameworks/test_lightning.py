@@ -38,7 +38,9 @@ class Module(lightning.LightningModule):
 
 
 def fit(module, epochs, resume=None, **options):
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, **quiet, **options)
     trainer.fit(module, torch.utils.data.DataLoader(X, 32), ckpt_path=resume)
     return trainer
@@ -46,7 +48,9 @@ def fit(module, epochs, resume=None, **options):
 
 def half_precision():
     """Lightning turns 16-mixed into bfloat16 on a CPU, unless it is given the plugin itself."""
-    return lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", 256.0))
+    return lightning.pytorch.plugins.MixedPrecision(
+        "16-mixed", "cpu", torch.amp.GradScaler("cpu", 256.0)
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +77,9 @@ def test_skipped_batches_logging_and_resume(kind, precision, tmp_path):
     fit(whole, 6, precision=precision)
     assert whole.loss(X) < 0.3 * first
     with torchprox.TensorBoardLogger(tmp_path) as logger:
-        fit(Module(kind, True, logger), 1, precision=precision).save_checkpoint(tmp_path / "saved.ckpt")
+        fit(Module(kind, True, logger), 1, precision=precision).save_checkpoint(
+            tmp_path / "saved.ckpt"
+        )
         resumed = Module(kind, True, logger)
         fit(resumed, 6, tmp_path / "saved.ckpt", precision=precision)
     assert_identical(resumed.state_dict(), whole.state_dict())

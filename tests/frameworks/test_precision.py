@@ -7,12 +7,20 @@ from torchprox import StochasticBundle
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
-@pytest.mark.parametrize("mode", ["bfloat16 parameters", "autocast around step", "autocast in closure"])
+@pytest.mark.parametrize(
+    "mode", ["bfloat16 parameters", "autocast around step", "autocast in closure"]
+)
 def test_bfloat16_trains(kind, mode):
     model, loss = regression(torch.bfloat16 if "parameters" in mode else torch.float32)
     first = loss().item()
-    subject = Subject(kind, model.parameters(), **({"max_inner": 5} if kind == "multipliers" else {}))
-    inner = torch.autocast("cpu", torch.bfloat16, enabled="closure" in mode)(loss) if "closure" in mode else loss
+    subject = Subject(
+        kind, model.parameters(), **({"max_inner": 5} if kind == "multipliers" else {})
+    )
+    inner = (
+        torch.autocast("cpu", torch.bfloat16, enabled="closure" in mode)(loss)
+        if "closure" in mode
+        else loss
+    )
     for _ in range(subject.steps_needed // 4):
         with torch.autocast("cpu", torch.bfloat16, enabled="around" in mode):
             subject.run(inner, 1)
@@ -80,7 +88,9 @@ def test_a_compiled_step_follows_the_schedule_without_recompiling():
         model, loss = regression(torch.float32)
         optimizer = StochasticBundle(model.parameters())
         scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 40)
-        step = torch.compile(lambda o=optimizer: o.step(), backend="aot_eager", disable=not compiled)
+        step = torch.compile(
+            lambda o=optimizer: o.step(), backend="aot_eager", disable=not compiled
+        )
         for count in range(40):
             optimizer.zero_grad()
             loss().backward()

@@ -11,11 +11,22 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 def trainer(folder, kind=torchprox.StochasticBundle, callbacks=None):
     torch.manual_seed(0)
-    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+    sizes = {
+        "hidden_size": 16,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+        "intermediate_size": 16,
+    }
     config = transformers.BertConfig(vocab_size=8, max_position_embeddings=4, **sizes)
     data = [{"input_ids": row, "labels": row[0] % 2} for row in torch.randint(8, (64, 4))]
     arguments = transformers.TrainingArguments(
-        folder, max_steps=80, warmup_steps=4, save_steps=40, use_cpu=True, report_to=[], disable_tqdm=True
+        folder,
+        max_steps=80,
+        warmup_steps=4,
+        save_steps=40,
+        use_cpu=True,
+        report_to=[],
+        disable_tqdm=True,
     )
     return transformers.Trainer(
         transformers.BertForSequenceClassification(config),

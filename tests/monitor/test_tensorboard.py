@@ -42,7 +42,9 @@ def test_steps_carry_on_after_a_resume_at_the_interval(tmp_path):
 def test_a_users_writer_stays_open_and_solver_runs_follow_each_other(tmp_path):
     with SummaryWriter(tmp_path) as writer:
         with torchprox.TensorBoardLogger(writer) as logger:
-            runs = [torchprox.minimize(torch.cosh, torch.ones(1), callback=logger) for _ in range(2)]
+            runs = [
+                torchprox.minimize(torch.cosh, torch.ones(1), callback=logger) for _ in range(2)
+            ]
         writer.add_scalar("mine", 1.0, 0)
     events = read_events(tmp_path)
     losses = [record["loss"] for run in runs for record in run.history]

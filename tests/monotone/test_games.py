@@ -53,7 +53,10 @@ def test_the_theorems_window_is_sharp_and_enforced():
 
 @pytest.mark.parametrize("control", [None, [1, 0, 0], lambda count: (count + 1) % 2])
 def test_cyclic_projections_are_a_special_case(control):
-    sets, x = [prox.Ball(1.0), prox.Halfspace([-1.0, -1.0], -1.3)], torch.tensor([3.0, -1.0], dtype=F64)
+    sets, x = (
+        [prox.Ball(1.0), prox.Halfspace([-1.0, -1.0], -1.3)],
+        torch.tensor([3.0, -1.0], dtype=F64),
+    )
     first = find_zero(sets, x, control=control, max_iter=1).x
     assert find_zero(sets, x, control=control).success
     for index in [0, 1] if control is None else [1, 0]:
@@ -62,7 +65,10 @@ def test_cyclic_projections_are_a_special_case(control):
 
 
 def test_a_common_zero_of_a_function_and_a_resolvent():
-    operators = [lambda x: (x.sum() - 3).expand(2), lambda x, step: x.clamp(max=torch.tensor([1.0, 9]))]
+    operators = [
+        lambda x: (x.sum() - 3).expand(2),
+        lambda x, step: x.clamp(max=torch.tensor([1.0, 9])),
+    ]
     result = find_zero(operators, torch.tensor([5.0, 0.0], dtype=F64))
     assert result.success
     assert result.x.tolist() == pytest.approx([1, 2], abs=1e-6)
@@ -77,7 +83,9 @@ def test_disjoint_sets_are_infeasible_and_a_partial_control_is_refused():
 
 def bilinear(kind, noise, groups=({}, {}), **options):
     x, y = (torch.ones(2, dtype=F64, requires_grad=True) for _ in range(2))
-    optimizer = kind([{"params": [x], **groups[0]}, {"params": [y], "maximize": True, **groups[1]}], **options)
+    optimizer = kind(
+        [{"params": [x], **groups[0]}, {"params": [y], "maximize": True, **groups[1]}], **options
+    )
 
     def step():
         coupling = 1 + noise * torch.randn(2)
@@ -100,7 +108,11 @@ def test_extragradient_is_korpelevichs_step_with_a_rate_per_group():
 
 @pytest.mark.parametrize(
     ("kind", "options", "steps"),
-    [(ProximalPoint, {}, 15), (Extragradient, {}, 100), (Extragradient, {"metric": "adam", "lr": 0.1}, 400)],
+    [
+        (ProximalPoint, {}, 15),
+        (Extragradient, {}, 100),
+        (Extragradient, {"metric": "adam", "lr": 0.1}, 400),
+    ],
 )
 def test_minibatch_games_converge_where_descent_ascent_spirals_out(kind, options, steps):
     x, y, step = bilinear(kind, 0.2, **options)

@@ -38,7 +38,9 @@ def test_an_equality_qp_matches_its_kkt_system(seed, relaxation):
     )
     dual = torch.linalg.solve(rows @ rows.T, -rows @ linear - target)
     assert result.success
-    torch.testing.assert_close((result.x, result.dual), (-linear - dual @ rows, dual), rtol=0, atol=1e-6)
+    torch.testing.assert_close(
+        (result.x, result.dual), (-linear - dual @ rows, dual), rtol=0, atol=1e-6
+    )
 
 
 def test_many_variables_and_thousands_of_constraints_with_bounds():
@@ -52,7 +54,9 @@ def test_many_variables_and_thousands_of_constraints_with_bounds():
     )
     assert result.success
     assert result.evaluations.values + result.evaluations.hessian_products < 1500
-    torch.testing.assert_close(result.x, (target - result.dual[:, None] / 2).clamp_min(0), rtol=0, atol=1e-5)
+    torch.testing.assert_close(
+        result.x, (target - result.dual[:, None] / 2).clamp_min(0), rtol=0, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,7 +66,7 @@ def test_many_variables_and_thousands_of_constraints_with_bounds():
         (lambda x: x @ x, {"inequality": lambda x: [x[0] + 1, 1 - x[0]]}, Status.INFEASIBLE),
         (torch.sum, {"equality": lambda x: x.sum() - 5, "bounds": (0, 1)}, Status.INFEASIBLE),
         (torch.sum, {"equality": lambda x: x[0] - x[1]}, Status.UNBOUNDED),
-        (lambda x: -x[0] ** 2, {"inequality": lambda x: x[1] + 1}, Status.UNBOUNDED),
+        (lambda x: -(x[0] ** 2), {"inequality": lambda x: x[1] + 1}, Status.UNBOUNDED),
         (lambda x: 0 * x.sum(), {"equality": lambda x: x @ x - 1}, Status.CONVERGED),
         (lambda x: -(x @ x), {"inequality": lambda x: x @ x - 1}, Status.CONVERGED),
     ],
@@ -81,7 +85,11 @@ def test_minibatch_training_meets_the_constraint_with_the_right_multiplier(inner
     def closure():
         batch = x[torch.randint(4096, (128,))]
         output = model(batch)
-        return (output - batch.sum(1, keepdim=True)).square().mean(), None, output.square().mean() - 1
+        return (
+            (output - batch.sum(1, keepdim=True)).square().mean(),
+            None,
+            output.square().mean() - 1,
+        )
 
     for _ in range(1000):
         optimizer.step(closure)

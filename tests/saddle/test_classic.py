@@ -13,7 +13,11 @@ from torchprox.saddle.inner import Subproblem, accelerated_projections
 from torchprox.saddle.problem import PotentialOracle, Problem
 
 CASES = [
-    *((name, inner) for name in ("singular_qp", "rank_deficient") for inner in ("pagd", "cg", "eigen", "lanczos")),
+    *(
+        (name, inner)
+        for name in ("singular_qp", "rank_deficient")
+        for inner in ("pagd", "cg", "eigen", "lanczos")
+    ),
     ("error_correction", "pagd"),
     ("error_correction", "newton"),
 ]
@@ -25,8 +29,20 @@ def test_theorem_1_bounds_the_gap_at_every_iteration(name, inner):
     lipschitz, box = max(p.L_f, p.L_h), p.V and prox.Box(*p.V)
     solution = solve_saddle(p.f, p.A, p.h, p.w0, p.v0, dual_prox=box)
     options = {"method": "baxg-classic", "inner": inner, "lipschitz": lipschitz, "max_iter": 40}
-    solve_saddle(p.f, p.A, p.h, p.w0, p.v0, dual_prox=box, callback=lambda r: points.append((r.x, r.dual)), **options)
-    others = [(solution.x, solution.dual), *((torch.randn_like(p.w0), torch.rand_like(p.v0)) for _ in range(5))]
+    solve_saddle(
+        p.f,
+        p.A,
+        p.h,
+        p.w0,
+        p.v0,
+        dual_prox=box,
+        callback=lambda r: points.append((r.x, r.dual)),
+        **options,
+    )
+    others = [
+        (solution.x, solution.dual),
+        *((torch.randn_like(p.w0), torch.rand_like(p.v0)) for _ in range(5)),
+    ]
     for k, (w, v) in enumerate(points, 1):
         for yw, yv in others:
             gap = p.f(w) + p.h(v) - p.f(yw) - p.h(yv) + w @ p.A @ yv - yw @ p.A @ v
@@ -39,7 +55,11 @@ def test_pagd_meets_rule_34_within_theorem_2s_count(c):
     p, meter = get("error_correction", d=20, n=10), Meter()
     oracle = PotentialOracle(p.f, p.h, Space.of((p.w0, p.v0)), meter)
     problem = Problem(oracle, (Space.of(p.w0), Space.of(p.v0)), p.A, None, prox.Box(-1, 1))
-    w0, v0, values = torch.randn_like(p.w0), torch.randn_like(p.v0), torch.linalg.svdvals(p.A).tolist()
+    w0, v0, values = (
+        torch.randn_like(p.w0),
+        torch.randn_like(p.v0),
+        torch.linalg.svdvals(p.A).tolist(),
+    )
     sub = Subproblem(p.v0, w0, v0, c / 2, c / 2, 0.5, strict=True)
     s = accelerated_projections(problem, sub, values[-1], values[0]).move[20:]
 

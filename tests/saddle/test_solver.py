@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso
 from torch import nn
 
 from problems.saddle import BUILDERS
-from tests.support.memory import peak_bytes
+from reporting import peak_bytes
 from torchprox import BAXG, LinearOperator, Status, prox, solve_saddle
 
 F64 = torch.float64
@@ -30,7 +30,9 @@ def test_the_benchmark_set_is_solved_within_a_ceiling_on_gradients():
         result = solve_saddle(p.f, p.A, p.h, p.w0, p.v0, dual_prox=p.V and prox.Box(*p.V))
         assert result.success, p.name
         assert p.kkt(result.x, result.dual) <= result.residual * (1 + 1e-6) <= 1.01e-6
-        assert result.fun == pytest.approx(float(p.f(result.x) + result.x @ p.A @ result.dual - p.h(result.dual)))
+        assert result.fun == pytest.approx(
+            float(p.f(result.x) + result.x @ p.A @ result.dual - p.h(result.dual))
+        )
         calls.append(result.evaluations.gradients)
     assert statistics.geometric_mean(calls) <= 150
 
@@ -56,8 +58,13 @@ FORMS = {
     ids=str,
 )
 def test_a_wide_rank_deficient_problem_matches_a_dense_solve(form, options):
-    A, b = torch.randn(4, 2, dtype=F64) @ torch.randn(2, 7, dtype=F64) / 3, torch.randn(7, dtype=F64)
-    result = solve_saddle(half_square, FORMS[form](A), lambda v: half_square(v) + b @ v, *zeros(A), **options)
+    A, b = (
+        torch.randn(4, 2, dtype=F64) @ torch.randn(2, 7, dtype=F64) / 3,
+        torch.randn(7, dtype=F64),
+    )
+    result = solve_saddle(
+        half_square, FORMS[form](A), lambda v: half_square(v) + b @ v, *zeros(A), **options
+    )
     assert result.success
     truth = torch.linalg.solve(torch.eye(4) + A @ A.T, A @ b)
     torch.testing.assert_close(result.x, truth, rtol=0, atol=20 * options.get("tol", 1e-6))
@@ -75,7 +82,9 @@ def test_least_absolute_deviations_match_a_linear_program(seed, exponent):
 
 def test_a_prox_on_w_picks_primal_dual_and_matches_the_lasso():
     A, b = torch.randn(15, 30, dtype=F64), torch.randn(30, dtype=F64)
-    result = solve_saddle(None, A, lambda v: half_square(v) + b @ v, *zeros(A), primal_prox=prox.L1(3.0))
+    result = solve_saddle(
+        None, A, lambda v: half_square(v) + b @ v, *zeros(A), primal_prox=prox.L1(3.0)
+    )
     truth = Lasso(0.1, fit_intercept=False, tol=1e-12).fit(A.T.numpy(), b.numpy()).coef_
     assert (result.success, result.info["method"]) == (True, "primal-dual")
     assert result.x.numpy() == pytest.approx(truth, abs=1e-5)
@@ -83,16 +92,27 @@ def test_a_prox_on_w_picks_primal_dual_and_matches_the_lasso():
 
 def test_a_matrix_game_has_no_duality_gap():
     A = torch.randn(8, 6, dtype=F64)
-    result = solve_saddle(None, A, None, *zeros(A), primal_prox=prox.Simplex(), dual_prox=prox.Simplex())
+    result = solve_saddle(
+        None, A, None, *zeros(A), primal_prox=prox.Simplex(), dual_prox=prox.Simplex()
+    )
     assert result.success
     assert (result.x @ A).max() - (A @ result.dual).min() < 1e-5
 
 
-@pytest.mark.parametrize("dual_prox", [prox.Simplex(), prox.Ball(), prox.L1(0.5), lambda v, step: v.relu()])
+@pytest.mark.parametrize(
+    "dual_prox", [prox.Simplex(), prox.Ball(), prox.L1(0.5), lambda v, step: v.relu()]
+)
 def test_baxg_takes_any_prox_on_v(dual_prox):
     A, b = torch.randn(6, 9, dtype=F64), torch.randn(9, dtype=F64)
     results = [
-        solve_saddle(half_square, A, lambda v: 0.1 * half_square(v) + b @ v, *zeros(A), dual_prox=dual_prox, method=method)
+        solve_saddle(
+            half_square,
+            A,
+            lambda v: 0.1 * half_square(v) + b @ v,
+            *zeros(A),
+            dual_prox=dual_prox,
+            method=method,
+        )
         for method in ("baxg", "primal-dual")
     ]
     assert all(result.success for result in results)
@@ -129,7 +149,10 @@ def test_a_matrix_free_image_takes_memory_linear_in_its_pixels():
 def test_the_optimizer_fits_a_models_parameters_as_the_solver_does():
     x, model = torch.randn(40, 3, dtype=F64), nn.Linear(3, 1, dtype=F64)
     A = -(torch.cat([x, x[:, :1] ** 0], 1) * (x[:, :1] + x[:, 1:2].sin()).sign()).T
-    w0, v = nn.utils.parameters_to_vector(model.parameters()), torch.zeros(40, dtype=F64, requires_grad=True)
+    w0, v = (
+        nn.utils.parameters_to_vector(model.parameters()),
+        torch.zeros(40, dtype=F64, requires_grad=True),
+    )
     result = solve_saddle(half_square, A, lambda v: -v.sum(), w0, v, dual_prox=prox.Box(0, 1))
     optimizer = BAXG(model.parameters(), [v], A, dual_prox=prox.Box(0, 1))
 
@@ -149,7 +172,11 @@ def test_the_optimizer_fits_a_models_parameters_as_the_solver_does():
     [
         (torch.ones(2, 3), {}, r"shape \(2, 3\), but w has 3 entries and v has 2"),
         (torch.ones(3, 2) / 0, {}, "A must be finite"),
-        (LinearOperator(torch.ones(3, 2).mv, torch.eye(2, 3).mv, shape=(3, 2)), {}, "not the adjoint"),
+        (
+            LinearOperator(torch.ones(3, 2).mv, torch.eye(2, 3).mv, shape=(3, 2)),
+            {},
+            "not the adjoint",
+        ),
         (LinearOperator(torch.neg, shape=(3, 2)), {}, "must give 3 entries"),
         (torch.ones(3, 2), {"method": "baxg", "primal_prox": prox.L1()}, "primal-dual"),
         (torch.ones(3, 2), {"inner": "cg", "dual_prox": prox.L1()}, "needs a free v"),

@@ -48,7 +48,9 @@ def test_every_way_to_call_step_gives_the_same_parameters():
                 assert optimizer.step(closure).item() == optimizer.stats["loss"]
             else:
                 value = closure()
-                optimizer.step(*[None] * (call == "none"), **{"loss": value} if call == "loss" else {})
+                optimizer.step(
+                    *[None] * (call == "none"), **{"loss": value} if call == "loss" else {}
+                )
         results.append([p.detach() for p in model.parameters()])
     for other in results[1:]:
         assert_identical(results[0], other)
@@ -59,7 +61,9 @@ def test_a_number_is_adams_step():
     results = []
     for kind, extra in ((torch.optim.AdamW, {}), (StochasticBundle, {"metric": "diagonal"})):
         model, loss = regression()
-        fit(kind(model.parameters(), 1e-2, (0.0, 0.99), 1e-8, 0.1, maximize=True, **extra), loss, 30)
+        fit(
+            kind(model.parameters(), 1e-2, (0.0, 0.99), 1e-8, 0.1, maximize=True, **extra), loss, 30
+        )
         results.append(list(model.parameters()))
     torch.testing.assert_close(*results)
 
@@ -112,7 +116,11 @@ def test_scaling_the_loss_changes_next_to_nothing(metric, scale):
     results = []
     for factor in (1, scale):
         model, loss = regression()
-        fit(StochasticBundle(model.parameters(), metric=metric), lambda f=factor, g=loss: f * g(), 40)
+        fit(
+            StochasticBundle(model.parameters(), metric=metric),
+            lambda f=factor, g=loss: f * g(),
+            40,
+        )
         results.append(list(model.parameters()))
     torch.testing.assert_close(*results, rtol=0, atol=1e-6)
 
@@ -191,7 +199,9 @@ def test_a_scheduler_multiplies_the_step(lr):
 
 
 def test_each_groups_options_act():
-    automatic, fixed, rising, decayed, unused = (torch.ones(2, requires_grad=True) for _ in range(5))
+    automatic, fixed, rising, decayed, unused = (
+        torch.ones(2, requires_grad=True) for _ in range(5)
+    )
     groups = [
         {"params": [automatic]},
         {"params": []},
@@ -201,7 +211,9 @@ def test_each_groups_options_act():
     ]
     fit(StochasticBundle(groups), lambda: (automatic + fixed + rising + 0 * decayed).sum(), 1)
     assert 0.99 < automatic[0] < 1
-    assert [p[0].item() for p in (fixed, rising, decayed, unused)] == pytest.approx([0.9, 1.1, 0.95, 1])
+    assert [p[0].item() for p in (fixed, rising, decayed, unused)] == pytest.approx(
+        [0.9, 1.1, 0.95, 1]
+    )
 
 
 def test_the_floor_caps_the_step_where_the_cut_meets_it():

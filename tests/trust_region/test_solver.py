@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchprox
 from problems.smooth import SMOOTH
-from tests.support.memory import peak_bytes
+from reporting import peak_bytes
 from tests.support.subjects import Subject
 
 minimize = functools.partial(torchprox.minimize, method="trust-region")
@@ -26,7 +26,9 @@ def test_the_smooth_set_is_solved_within_a_ceiling_on_calls():
         if name != "logistic_mnist":
             result = minimize(fun, x0)
             assert result.success or name == "meyer"
-            first = next(r for r in result.history if r["loss"] - f_star <= 1e-8 * (1 + abs(f_star)))
+            first = next(
+                r for r in result.history if r["loss"] - f_star <= 1e-8 * (1 + abs(f_star))
+            )
             calls.append(first["evaluations"] + first["hessian_products"])
     assert statistics.geometric_mean(calls) <= 105
 
@@ -51,13 +53,17 @@ def test_every_variant_leaves_an_exact_saddle(subproblem, curvature):
 def test_the_slides_parameters_act():
     options = {"initial_radius": 0.1, "expand_factor": 3.0, "max_radius": 2.0, "max_iter": 5}
     result = minimize(lambda x: x @ x, torch.full((2,), 100.0, dtype=F64), **options)
-    assert [record["step_size"] for record in result.history] == pytest.approx([0.1, 0.3, 0.9, 2, 2])
+    assert [record["step_size"] for record in result.history] == pytest.approx(
+        [0.1, 0.3, 0.9, 2, 2]
+    )
 
 
 def test_the_final_rate_is_superlinear():
     rows = torch.randn(300, 60, dtype=F64)
     result = minimize(lambda x: nn.functional.softplus(rows @ x).mean() + x @ x / 3e4, rows[0] * 0)
-    norms = np.array([record["residual"] for record in result.history if record["residual"] > 1e-15])
+    norms = np.array(
+        [record["residual"] for record in result.history if record["residual"] > 1e-15]
+    )
     ratios = norms[1:] / norms[:-1]
     assert ratios[-1] < 1e-3
     assert ratios[-1] < ratios[-2] < ratios[-3]
@@ -134,7 +140,9 @@ def test_memory_is_a_fixed_number_of_vectors():
 
     def run(iterations):
         options = {"memory": 3, "max_iter": iterations, "max_cg_steps": 20}
-        return peak_bytes(lambda: minimize(lambda x: (scales * x.cosh()).sum(), 1 + scales.sin(), **options))
+        return peak_bytes(
+            lambda: minimize(lambda x: (scales * x.cosh()).sum(), 1 + scales.sin(), **options)
+        )
 
     assert run(12) <= run(4) + 2 * scales.nbytes < 50 * scales.nbytes
 

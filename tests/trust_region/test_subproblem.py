@@ -29,7 +29,9 @@ def test_the_exact_step_meets_conditions_5a_to_5c(case, seed, radius, shift):
     gradient, hessian = (part.numpy() for part in problem(seed, shift))
     values, vectors = np.linalg.eigh(hessian)
     if case != "easy":
-        gradient = gradient - (gradient @ vectors[:, 0] - 1e-10 * (case == "nearly hard")) * vectors[:, 0]
+        gradient = (
+            gradient - (gradient @ vectors[:, 0] - 1e-10 * (case == "nearly hard")) * vectors[:, 0]
+        )
     gradient = gradient * (case != "no gradient")
     step, decrease, multiplier = exact_step(gradient, hessian, radius)
     np.testing.assert_allclose(hessian @ step + multiplier * step, -gradient, atol=1e-9)
@@ -53,7 +55,9 @@ def test_cg_lowers_the_model_and_lengthens_the_step(seed, radius, shift):
 
 @pytest.mark.parametrize("solver", ["cg", "cauchy", "exact"])
 @cases
-def test_every_solver_gives_the_cauchy_decrease_even_badly_preconditioned(solver, seed, radius, shift):
+def test_every_solver_gives_the_cauchy_decrease_even_badly_preconditioned(
+    solver, seed, radius, shift
+):
     gradient, hessian = problem(seed, shift)
     norm, skew = gradient.norm().item(), torch.logspace(-6, 6, 6, dtype=torch.float64)
     options = {"target": 0.01 * norm, "steps": (1, 60), "precondition": skew.mul, "remember": None}

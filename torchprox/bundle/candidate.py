@@ -106,7 +106,9 @@ def boxed_candidate(
             )
         if not trial[0].nominal < best.nominal:
             break
-        settled = share == 1 and not space.any(torch.where(free, ~trial[1], trial[0].move != best.move))
+        settled = share == 1 and not space.any(
+            torch.where(free, ~trial[1], trial[0].move != best.move)
+        )
         best, free, on_floor = trial
         if settled:
             break
@@ -114,7 +116,13 @@ def boxed_candidate(
 
 
 def _bisect(
-    space: Space, slope: Tensor, change: Tensor, *, rise: float, step: float, room: tuple[Tensor, Tensor]
+    space: Space,
+    slope: Tensor,
+    change: Tensor,
+    *,
+    rise: float,
+    step: float,
+    room: tuple[Tensor, Tensor],
 ) -> float:
     """The share of a dual move that minimises the nominal decrease, to a thousandth of itself."""
     low, high = 0.0, 1.0

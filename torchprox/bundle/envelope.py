@@ -70,7 +70,9 @@ def moreau_envelope(
     """
     run, space = Run(max_iter, max_evals, callback, progress), Space.of(x, "x")
     centre, apply = space.gather(), _as_operator(metric, space)
-    parsed = parse(BundleOptions, {"tol": proximal_tol(space.eps) if tol is None else tol, **options})
+    parsed = parse(
+        BundleOptions, {"tol": proximal_tol(space.eps) if tol is None else tol, **options}
+    )
     oracle = PenalisedOracle(FunctionOracle(fun, space, run.meter()), centre, apply)
     result = drive(bind(oracle, parsed, None), centre, run, default_max_iter=DEFAULT_MAX_ITER)
     with full_precision(space.device):
@@ -81,7 +83,9 @@ def moreau_envelope(
 def _as_operator(metric: Any, space: Space) -> Callable[[Tensor], Tensor]:
     if getattr(metric, "shape", None) == (space.size, space.size):
         matrix = torch.as_tensor(metric).detach()
-        rounding = 100 * torch.finfo(matrix.dtype if matrix.is_floating_point() else space.dtype).eps
+        rounding = (
+            100 * torch.finfo(matrix.dtype if matrix.is_floating_point() else space.dtype).eps
+        )
         host = matrix.cpu().double().numpy()
         slack = rounding * np.abs(host).max()
         if not np.abs(host - host.T).max() <= slack or np.linalg.eigvalsh(host)[0] < -slack:

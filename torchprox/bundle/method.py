@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchprox.bundle import cuts, metric
+from torchprox.bundle.candidate import Candidate
 from torchprox.bundle.descent import descend
 from torchprox.bundle.model import Model, Trial
 from torchprox.bundle.options import BundleOptions
@@ -81,10 +82,10 @@ class BundleMethod(Method[BundleState]):
         for _ in range(_MAX_NULL_STEPS):
             if state.residual <= model.tol:
                 break
-            self._lengthen_if_negligible(state)
+            candidate = self._propose(state)
             if state.residual <= model.tol:
                 break
-            trial = self._search(state)
+            trial = self._search(state, candidate)
             if trial is not None:
                 descend(model, state, trial)
                 break
@@ -97,21 +98,25 @@ class BundleMethod(Method[BundleState]):
                 model.test(state)
         self._judge(state)
 
-    def _search(self, state: BundleState) -> Trial | None:
-        return search(self.model, state)
+    def _search(self, state: BundleState, candidate: Candidate) -> Trial | None:
+        return search(self.model, state, candidate)
 
-    def _lengthen_if_negligible(self, state: BundleState) -> None:
-        """A negligible predicted decrease means either optimality or too short a step."""
+    def _propose(self, state: BundleState) -> Candidate:
+        """A negligible predicted decrease means either optimality, or a step to be lengthened."""
         model = self.model
         negligible = max(model.tol * model.scale(state), model.noise(state))
-        if model.propose(state, state.step).predicted > negligible:
-            return
-        longest = model.test(state).step
-        state.last_decrease = 0.0  # lifts the safeguard
-        while state.residual > model.tol and state.step < longest:
-            state.step *= math.sqrt(10)
-            if model.propose(state, state.step).predicted > negligible:
-                break
+        candidate = model.propose(state, state.step)
+        if candidate.predicted <= negligible:
+            longest = model.test(state).step
+            state.last_decrease = 0.0  # lifts the safeguard
+            while (
+                candidate.predicted <= negligible
+                and state.residual > model.tol
+                and state.step < longest
+            ):
+                state.step *= math.sqrt(10)
+                candidate = model.propose(state, state.step)
+        return candidate
 
     def _judge(self, state: BundleState) -> None:
         model = self.model
@@ -129,7 +134,10 @@ class BundleMethod(Method[BundleState]):
             state.status = Status.UNBOUNDED
             return
         useful = max(0.1 * model.tol * model.scale(state), model.noise(state))
-        if state.value < state.marked_value - useful or state.residual < 0.9 * state.marked_residual:
+        if (
+            state.value < state.marked_value - useful
+            or state.residual < 0.9 * state.marked_residual
+        ):
             state.marked_value, state.marked_residual = state.value, state.residual
             state.fruitless = 0
         elif state.fruitless > _PATIENCE + 2 * min(self.space.size, len(state.test_weights)):

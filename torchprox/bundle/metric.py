@@ -52,7 +52,9 @@ class Shape:
         if not self.rank:
             return euclidean
         rest, coordinates = self.rest(space), in_basis[:, : self.rank]
-        return rest * euclidean + (coordinates * (self.spectrum[: self.rank] - rest)) @ coordinates.T
+        return (
+            rest * euclidean + (coordinates * (self.spectrum[: self.rank] - rest)) @ coordinates.T
+        )
 
     def apply(self, space: Space, vector: Tensor) -> Tensor:
         if not self.rank:

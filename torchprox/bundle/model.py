@@ -83,7 +83,9 @@ class Model:
         read = self.space.read(torch.cat([*sums, state.shape.live @ gradient] if rank else sums))
         products, (slope, square), in_basis = np.split(read, [cuts.count, cuts.count + 2])
         error, distance = state.value - sample.value + slope, math.sqrt(square)
-        if not np.isfinite(read).all() or error > 1e12 * self.scale(state)  + 1e12 * abs(state.value):
+        if not np.isfinite(read).all() or error > 1e12 * self.scale(state) + 1e12 * abs(
+            state.value
+        ):
             return  # such a cut says nothing near the centre, and would swamp the Gram matrix
         index = cuts.add(gradient, products, sample.gradient_norm**2, error, distance)
         cuts.in_basis[index, :rank] = in_basis

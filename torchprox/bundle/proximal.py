@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torchprox.bundle.candidate import Candidate
 from torchprox.bundle.method import BundleMethod
 from torchprox.bundle.model import Trial
 from torchprox.bundle.options import BundleOptions
@@ -46,7 +47,7 @@ class PenalisedOracle(Oracle):
 class ExactProximalPoint(BundleMethod):
     """Algorithm 5.1. The inner run's samples also feed the outer model, for the optimality test."""
 
-    def _search(self, state: BundleState) -> Trial | None:
+    def _search(self, state: BundleState, candidate: Candidate) -> Trial | None:
         def listen(point: Tensor, sample: Sample) -> None:
             self.model.add(state, Trial(point, sample))
             state.fruitless += 1

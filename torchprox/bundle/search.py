@@ -2,6 +2,7 @@
 
 import torch
 
+from torchprox.bundle.candidate import Candidate
 from torchprox.bundle.model import Model, Trial
 from torchprox.bundle.state import BundleState
 
@@ -10,12 +11,12 @@ _AUDIT_TRIALS = 4
 _EXTRAPOLATION = 4.0
 
 
-def search(model: Model, state: BundleState) -> Trial | None:
+def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
     """Return the trial to descend to, or None after a null step. Every trial's cut is kept."""
     options = model.options
     searches = options.search != "none" and not state.degenerate
     plain = options.search != "line" and model.box is None and not state.shape.rank
-    base = candidate = model.propose(state, state.step)
+    candidate = first
     move = model.move(state, candidate)
     length, shrunk, best = 1.0, False, None
     for _ in range(_MAX_TRIALS):
@@ -42,7 +43,9 @@ def search(model: Model, state: BundleState) -> Trial | None:
         else:
             # Test (30), lenient at first. Errors within the last decrease pass too; otherwise many
             # small kinks shrink the step until the run creeps.
-            near = trial.error <= max((1 if state.recent_nulls else 10) * nominal, state.last_decrease)
+            near = trial.error <= max(
+                (1 if state.recent_nulls else 10) * nominal, state.last_decrease
+            )
             cuts_off = trial.slope / stretch - trial.error >= -0.5 * candidate.predicted
             if best is None and (near or not searches) and cuts_off:
                 state.recent_nulls += 1
@@ -56,7 +59,7 @@ def search(model: Model, state: BundleState) -> Trial | None:
             shrunk, state.recent_nulls, state.degenerate = True, 0, False
         length *= factor
         del trial, point
-        candidate = base if options.search == "line" else model.propose(state, length * state.step)
+        candidate = first if options.search == "line" else model.propose(state, length * state.step)
         move = model.move(state, candidate)
 
     if best is None:

@@ -52,7 +52,9 @@ class ClosureOptimizer(Optimizer):
     _GROUP_DEFAULTS: ClassVar[tuple[tuple[str, Any], ...]] = ()  # group keys that are no options
     _step_supports_amp_scaling = True  # so that GradScaler announces itself, and can be refused
 
-    def __init__(self, params: ParamsT, options: dict[str, Any], process_group: Any, **problem: Any) -> None:
+    def __init__(
+        self, params: ParamsT, options: dict[str, Any], process_group: Any, **problem: Any
+    ) -> None:
         """`problem` holds arguments that are not plain values, which checkpoints leave out."""
         self._engine: _Engine | None = None
         self._problem = problem

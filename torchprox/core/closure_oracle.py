@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.oracle import Meter, NoSecondDerivative, AutogradOracle, differentiate
+from torchprox.core.oracle import AutogradOracle, Meter, NoSecondDerivative, differentiate
 from torchprox.core.precision import autocast_eps
 from torchprox.core.replay import Replay
 from torchprox.core.space import Space

@@ -68,7 +68,7 @@ class Method(abc.ABC, Generic[S]):
         """The state to go on from after the user changed the parameters to `x`."""
         return self.init(x)
 
-    def release(self) -> None:  # noqa: B027
+    def release(self) -> None:
         """Drop any autograd graph. An optimizer calls this after every step."""
 
     def scalars(self, state: S) -> Record:

@@ -199,7 +199,9 @@ class Space:
         if len(set(values)) == 1:
             return values[0]
         runs = itertools.groupby(zip(values, self._sizes), key=lambda pair: pair[0])
-        return torch.cat([self.zeros(size=sum(n for _, n in run)).fill_(value) for value, run in runs])
+        return torch.cat(
+            [self.zeros(size=sum(n for _, n in run)).fill_(value) for value, run in runs]
+        )
 
     def random(self, seed: int) -> Tensor:
         """A normal vector that depends on the seed, and not on the device or the sharding."""

@@ -10,14 +10,17 @@ _TRUSTED_AFTER = 2.0
 _FLAT_CREDIT = 0.04  # different batches can all be flat at one point, so that agreement says little
 
 
-def same_sample(oracle: Oracle, sample: Sample, value: float, gradient: Tensor, scale: float = 0.0) -> bool:
+def same_sample(
+    oracle: Oracle, sample: Sample, value: float, gradient: Tensor, scale: float = 0.0
+) -> bool:
     """Whether `sample` repeats an earlier value and gradient at its point, up to rounding.
 
     Near a minimiser a gradient is all rounding, relative to the `scale` of gradients elsewhere.
     """
     rounding = 100 * min(oracle.eps, 1e-6)
     return abs(sample.value - value) <= rounding * abs(value) and (
-        oracle.space.norm(sample.gradient - gradient) <= 1e-3 * sample.gradient_norm + rounding * scale
+        oracle.space.norm(sample.gradient - gradient)
+        <= 1e-3 * sample.gradient_norm + rounding * scale
     )
 
 

@@ -102,7 +102,9 @@ class SaddleMethod(Method[S]):
             state.started = True
 
     def _repeats(self, state: S, sample: Sample) -> bool:
-        same = same_sample(self.oracle, sample, state.potential, state.gradient, state.largest[0].max())
+        same = same_sample(
+            self.oracle, sample, state.potential, state.gradient, state.largest[0].max()
+        )
         state.steadiness.observe(same=same)
         return same
 
@@ -115,7 +117,10 @@ class SaddleMethod(Method[S]):
                 state.status = Status.CONVERGED if same else Status.STALLED
         elif state.residual < 0.99 * state.best_residual:
             state.best_residual, state.best_iteration = state.residual, state.iterations
-        elif state.iterations > _PATIENCE + 2 * state.best_iteration and state.status is Status.RUNNING:
+        elif (
+            state.iterations > _PATIENCE + 2 * state.best_iteration
+            and state.status is Status.RUNNING
+        ):
             if state.best_residual < 30 * math.sqrt(self.oracle.eps):
                 state.status = Status.PRECISION_LIMIT
 
@@ -124,7 +129,12 @@ class SaddleMethod(Method[S]):
         skew = self.problem.skew(x)
         balances = self.problem.balances(x, sample.gradient, skew)
         state.value = self.problem.value(x, sample.value, skew)
-        state.x, state.potential, state.gradient, state.skew = x, sample.value, sample.gradient, skew
+        state.x, state.potential, state.gradient, state.skew = (
+            x,
+            sample.value,
+            sample.gradient,
+            skew,
+        )
         seen = [[own.gradient for own in balances], [own.coupling for own in balances]]
         state.largest = np.fmax(state.largest, seen)
         state.residuals = np.array([own.residual for own in balances])
@@ -148,7 +158,9 @@ class SaddleMethod(Method[S]):
             if own.residual < 0.9 * state.marked_residuals[index]:
                 state.marked_sizes[index] = max(state.marked_sizes[index], own.point)
             # The mark creeps up, so that a residual that was 0 at the start does not fix it.
-            state.marked_residuals[index] = min(own.residual, 1.01 * state.marked_residuals[index] or math.inf)
+            state.marked_residuals[index] = min(
+                own.residual, 1.01 * state.marked_residuals[index] or math.inf
+            )
             natural = max(1.0, state.marked_sizes[index], state.largest[0, 1 - index] / state.norm)
             # Seen through A, a ray of divergence vanishes; unless the other side's prox absorbs it.
             unseen = other.coupling < 1e-6 * state.norm * own.point

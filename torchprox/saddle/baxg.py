@@ -52,7 +52,9 @@ class BaxgMethod(SaddleMethod[BaxgState]):
         self._subsolver = Subsolver(problem, options.inner)
 
     def init(self, x: Tensor) -> BaxgState:
-        return BaxgState(**self.common(x), leader=x, anchor=x, leader_skew=x, basis=self._subsolver.allocate())
+        return BaxgState(
+            **self.common(x), leader=x, anchor=x, leader_skew=x, basis=self._subsolver.allocate()
+        )
 
     def begin(self, state: BaxgState) -> None:
         state.lipschitz = self.options.lipschitz or state.norm
@@ -123,10 +125,19 @@ class BaxgMethod(SaddleMethod[BaxgState]):
         limit = 2e-3 / torch.finfo(self.space.dtype).eps
         return min(limit, 1e5) if self._subsolver.kind == "pagd" else limit
 
-    def _measure(self, sample: Sample, gradient: Tensor, advance: Tensor, move: Tensor) -> np.ndarray:
+    def _measure(
+        self, sample: Sample, gradient: Tensor, advance: Tensor, move: Tensor
+    ) -> np.ndarray:
         """For each side: <dg, advance>, |dg|^2, |advance|^2 and <advance, move>."""
-        changes, advances, moves = map(self.problem.split, (sample.gradient - gradient, advance, move))
-        pairs = [*zip(changes, advances), *zip(changes, changes), *zip(advances, advances), *zip(advances, moves)]
+        changes, advances, moves = map(
+            self.problem.split, (sample.gradient - gradient, advance, move)
+        )
+        pairs = [
+            *zip(changes, advances),
+            *zip(changes, changes),
+            *zip(advances, advances),
+            *zip(advances, moves),
+        ]
         sums = np.array(self.space.dots(*pairs)).reshape(4, 2)
         rounding = 10 * self.oracle.eps * sample.gradient_norm * np.sqrt(sums[2])
         sums[:2, sums[0] <= rounding] = 0

@@ -32,7 +32,9 @@ class ClassicMethod(SaddleMethod[ClassicState]):
         self._subsolver = Subsolver(problem, options.inner)
 
     def init(self, x: Tensor) -> ClassicState:
-        return ClassicState(**self.common(x), leader=x, aggregate=x, basis=self._subsolver.allocate())
+        return ClassicState(
+            **self.common(x), leader=x, aggregate=x, basis=self._subsolver.allocate()
+        )
 
     def begin(self, state: ClassicState) -> None:
         self.probe_curvatures(state)

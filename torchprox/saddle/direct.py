@@ -64,12 +64,17 @@ class DirectSolver:
                 break
             change = problem.A.adjoint(direction) * sigma
             full = unclipped + change
-            same_face = torch.where(free, full.clamp(lower, upper) == full, full.clamp(lower, upper) == s)
+            same_face = torch.where(
+                free, full.clamp(lower, upper) == full, full.clamp(lower, upper) == s
+            )
             if not problem.space.any(~same_face):
                 return Solution(torch.cat([dw + direction, full.clamp(lower, upper)]))
             slope, bend = residual.dot(direction), direction.dot(direction) / tau
             length = _exact_search(slope, bend, lower - unclipped, upper - unclipped, change, sigma)
-            dw, unclipped = torch.addcmul(dw, direction, length), torch.addcmul(unclipped, change, length)
+            dw, unclipped = (
+                torch.addcmul(dw, direction, length),
+                torch.addcmul(unclipped, change, length),
+            )
         return Solution(torch.cat([dw, s]), torch.cat([residual * tau, torch.zeros_like(s)]))
 
     def _newton_direction(self, free: Tensor, residual: Tensor, sub: Subproblem) -> Tensor | None:
@@ -97,7 +102,9 @@ def _exact_search(
     """
     first, second = ((side / change).nan_to_num(0.0).clamp(0, 1) for side in (below, above))
     ends = torch.stack([bend * 0, bend * 0 + 1])
-    times, order = torch.cat([torch.minimum(first, second), torch.maximum(first, second), ends]).sort()
+    times, order = torch.cat(
+        [torch.minimum(first, second), torch.maximum(first, second), ends]
+    ).sort()
     gains = change.square() / sigma
     bends = torch.cat([gains, -gains, ends * 0])[order].cumsum(0)[:-1].clamp_min(0) + bend
     widths = times.diff()

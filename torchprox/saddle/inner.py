@@ -83,7 +83,9 @@ def conjugate_gradients(
     return _finish(sub, s, image, slope)
 
 
-def accelerated_projections(problem: Problem, sub: Subproblem, least: float, most: float) -> Solution:
+def accelerated_projections(
+    problem: Problem, sub: Subproblem, least: float, most: float
+) -> Solution:
     """The paper's Algorithm 2 (PAGD), for any prox on v, given bounds on A's singular values."""
     space, A, prox = problem.space, problem.A, problem.dual.prox
     smooth, strong = most**2 + sub.shift, least**2 + sub.shift
@@ -104,7 +106,9 @@ def accelerated_projections(problem: Problem, sub: Subproblem, least: float, mos
         u = prox(aggregate, total / (1 + strong * total) / sub.tau)
 
         gap, s, pull = blend - v, v - sub.v1, sub.w0 + image
-        gap_square, s_square, pull_square, size = space.dots((gap, gap), (s, s), (pull, pull), (v, v))
+        gap_square, s_square, pull_square, size = space.dots(
+            (gap, gap), (s, s), (pull, pull), (v, v)
+        )
         if best is None or gap_square < best[0]:
             best = gap_square, gap, s
         # The subgradient at v is (2L - H) gap, so 2L |gap| bounds it: the rule (34) can be tested.
@@ -139,7 +143,9 @@ class Basis:
         while True:
             count = self.count
             matrix = self.projected[:count, :count] + sub.shift * np.eye(count)
-            weights = space.to_device(-np.linalg.solve(matrix, space.read(self.directions[:count] @ linear)))
+            weights = space.to_device(
+                -np.linalg.solve(matrix, space.read(self.directions[:count] @ linear))
+            )
             s, image = weights @ self.directions[:count], weights @ self.images[:count]
             slope = torch.add(weights @ self.normals[:count] + linear, s, alpha=sub.shift)
             pull = sub.w0 + image

@@ -132,7 +132,9 @@ class BAXG(ClosureOptimizer):
         **options: Any,
     ) -> None:
         groups = _groups(primal_params, dual=False) + _groups(dual_params, dual=True)
-        super().__init__(groups, {"method": "baxg", **options}, process_group, A=A, dual_prox=dual_prox)
+        super().__init__(
+            groups, {"method": "baxg", **options}, process_group, A=A, dual_prox=dual_prox
+        )
 
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> SaddleMethod[Any]:
         roles = [bool(g.get("dual")) for g in groups for p in g["params"] if p.requires_grad]
@@ -143,4 +145,6 @@ class BAXG(ClosureOptimizer):
                 "for. To add parameters, make a new optimizer with a new A."
             )
         spaces = Space(tensors[:count]), Space(tensors[count:])
-        return _bind(Problem(oracle, spaces, self._problem["A"], None, self._problem["dual_prox"]), options)
+        return _bind(
+            Problem(oracle, spaces, self._problem["A"], None, self._problem["dual_prox"]), options
+        )

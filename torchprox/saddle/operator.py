@@ -74,7 +74,9 @@ class Coupling:
         explicit: A as a dense or sparse tensor; None for a `LinearOperator`.
     """
 
-    def __init__(self, operator: Any, primal: Space, dual: Space, like: Space, meter: Meter) -> None:
+    def __init__(
+        self, operator: Any, primal: Space, dual: Space, like: Space, meter: Meter
+    ) -> None:
         self._meter, self._dual, self._like = meter, dual, like
         self._primal = primal
         self.shape = primal.size, dual.size
@@ -97,14 +99,20 @@ class Coupling:
 
     def _bind_tensor(self, matrix: Tensor, like: Space) -> None:
         if matrix.is_complex() or matrix.device != like.device:
-            raise ValueError(f"A must be real and on {like.device}; got {matrix.dtype} on {matrix.device}.")
+            raise ValueError(
+                f"A must be real and on {like.device}; got {matrix.dtype} on {matrix.device}."
+            )
         self.explicit = matrix = entries = matrix.to(like.dtype)
         transposed = matrix.t() if matrix.layout is torch.strided else None
         if transposed is None:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", message="Sparse CSR tensor support")
                 coo = matrix.to_sparse_coo().coalesce()
-                matrix, transposed, entries = coo.to_sparse_csr(), coo.t().to_sparse_csr(), coo.values()
+                matrix, transposed, entries = (
+                    coo.to_sparse_csr(),
+                    coo.t().to_sparse_csr(),
+                    coo.values(),
+                )
         if not like.is_finite(entries):
             raise ValueError("A must be finite; it holds NaN or inf.")
         self._forward: Callable[[Tensor], Tensor] = matrix.mv
@@ -114,12 +122,16 @@ class Coupling:
         def flat(image: Tensor, size: int, name: str) -> Tensor:
             if not isinstance(image, Tensor) or image.numel() != size:
                 got = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
-                raise ValueError(f"A has shape {self.shape}, so {name} must give {size} entries; got {got}.")
+                raise ValueError(
+                    f"A has shape {self.shape}, so {name} must give {size} entries; got {got}."
+                )
             return image.detach().reshape(-1).to(self._like.dtype)
 
         rows, columns = _user_shape(primal), _user_shape(dual)
         self._forward = lambda v: flat(operator.matvec(v.view(columns)), primal.size, "matvec")
-        self._backward = lambda w: flat(operator._adjoint(w.view(rows), columns), dual.size, "rmatvec")
+        self._backward = lambda w: flat(
+            operator._adjoint(w.view(rows), columns), dual.size, "rmatvec"
+        )
 
     def count(self, products: int) -> None:
         self._meter.counts.operator_products += products

@@ -107,6 +107,8 @@ class PrimalDualMethod(SaddleMethod[PrimalDualState]):
         state.mean, state.leader, state.previous = mean, leader, previous
         state.count, state.total, state.step_size = t, state.total + _STEPS, tau
         self.adopt(state, mean, sample)
-        if self._error(state, [own.residual for own in balances]) < self._error(state, state.residuals):
+        if self._error(state, [own.residual for own in balances]) < self._error(
+            state, state.residuals
+        ):
             self.adopt(state, leader, other)
         return True

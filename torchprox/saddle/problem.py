@@ -18,10 +18,18 @@ class Side:
     def __init__(self, space: Space, prox: Any, name: str, dtype: torch.dtype) -> None:
         if prox is not None and not callable(prox):
             raise TypeError(f"{name} must be callable as p(x, step); got {type(prox).__name__}.")
-        self.space, self.free, self._prox, self._name, self._dtype = space, prox is None, prox, name, dtype
+        self.space, self.free, self._prox, self._name, self._dtype = (
+            space,
+            prox is None,
+            prox,
+            name,
+            dtype,
+        )
         self.box: tuple[Tensor, Tensor] | None = None
         if type(prox) is Box:
-            lower, upper = (space.from_user(s, name, broadcast=True) for s in (prox.lower, prox.upper))
+            lower, upper = (
+                space.from_user(s, name, broadcast=True) for s in (prox.lower, prox.upper)
+            )
             self.box = lower.to(dtype), upper.to(dtype)
 
     def prox(self, x: Tensor, step: float) -> Tensor:
@@ -69,7 +77,9 @@ class PotentialOracle(FunctionOracle):
     def __init__(self, f: Any, h: Any, space: Space, meter: Meter) -> None:
         for name, function in (("f", f), ("h", h)):
             if not (function is None or callable(function) or isinstance(function, Tensor)):
-                raise TypeError(f"{name} must be a function, a tensor or None; got {type(function).__name__}.")
+                raise TypeError(
+                    f"{name} must be a function, a tensor or None; got {type(function).__name__}."
+                )
         super().__init__(lambda x: self._potential(f, h, x), space, meter)
         self._checked = True  # a constant is a legitimate f or h
         self.dual_value = space.zeros(size=1).sum()
@@ -131,7 +141,9 @@ class Problem:
                 own, (slope, _, _, point) = balances[index], sides[index]
                 step = min(1.0, 10 * (1 + own.point) / (1 + max(own.gradient, own.coupling)))
                 if step > 0:
-                    balances[index] = own._replace(residual=self.space.norm(side.residual(point, slope, step)))
+                    balances[index] = own._replace(
+                        residual=self.space.norm(side.residual(point, slope, step))
+                    )
         return balances
 
     def value(self, x: Tensor, potential: float, skew: Tensor) -> float:

@@ -53,4 +53,6 @@ class Subsolver:
             return inner.conjugate_gradients(problem, sub)
         d, n = problem.A.shape
         known = sub.strict and problem.A.explicit is not None and d * n <= 2**22
-        return inner.accelerated_projections(problem, sub, *(self._direct.singular_range if known else (0.0, norm)))
+        return inner.accelerated_projections(
+            problem, sub, *(self._direct.singular_range if known else (0.0, norm))
+        )

@@ -41,7 +41,9 @@ class Chunk:
             rows, columns = layout.matrix_shape(members[0])
             rotates = group["metric"] == "kronecker" and any(kronecker.factor_sizes(rows, columns))
             own = layout.own_rows(members[0])
-            self._bases.append(kronecker.Bases(stack, spare, rows, own, shards) if rotates else None)
+            self._bases.append(
+                kronecker.Bases(stack, spare, rows, own, shards) if rotates else None
+            )
         rotated = [b.rotated_shape if b else shape for b, shape in zip(self._bases, shapes)]
         self._rotate = [kernel for b in self._bases if b for kernel in b.rotate]
         self._rotate_back = [kernel for b in self._bases if b for kernel in b.rotate_back]
@@ -50,7 +52,11 @@ class Chunk:
         self._means, self._squares = carve(self.mean, rotated), carve(self.square, rotated)
         self.limits = self.work.new_zeros(len(self.parameters))
         self._stack_limits = carve(self.limits, [(count, 1, 1) for count, _, _ in shapes])
-        self.probes = Probes(self.work, self._spare, shapes, plan.probe_stride) if group["automatic"] else None
+        self.probes = (
+            Probes(self.work, self._spare, shapes, plan.probe_stride)
+            if group["automatic"]
+            else None
+        )
         narrow = self.parameters[0].dtype.to_real() != self.work.dtype
         self.remainder = torch.zeros_like(self.work) if narrow else None
 
@@ -116,7 +122,12 @@ class Chunk:
         return torch.cat([torch.linalg.vector_norm(stack, dim=(1, 2)) for stack in self._stacks])
 
     def move(
-        self, weights: list[Tensor], gradients: list[Any], rate: float, share: Scalar, shrink: Scalar
+        self,
+        weights: list[Tensor],
+        gradients: list[Any],
+        rate: float,
+        share: Scalar,
+        shrink: Scalar,
     ) -> None:
         """Multiply the weights that have gradients by `shrink`, and step along minus `work`."""
         if isinstance(share, Tensor):
@@ -168,5 +179,7 @@ class Chunk:
                 for key, (stacks, axis) in stacked.items()
                 if stacks[index] is not None
             }
-            entries += [{key: (own[i], axis) for key, (own, axis) in split.items()} for i in range(count)]
+            entries += [
+                {key: (own[i], axis) for key, (own, axis) in split.items()} for i in range(count)
+            ]
         return entries

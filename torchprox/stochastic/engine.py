@@ -72,7 +72,9 @@ class Engine:
         self._entries = max(1, sum(parameter.numel() for parameter in everyone))
 
         self._probes = [(i, chunk.probes) for i, chunk in enumerate(self.chunks) if chunk.probes]
-        shapes = [layout.matrix_shape(p) for i, _ in self._probes for p in self.chunks[i].parameters]
+        shapes = [
+            layout.matrix_shape(p) for i, _ in self._probes for p in self.chunks[i].parameters
+        ]
         facts = [(math.sqrt(r * c), c * (c > 1), trust_slack(r, c)) for r, c in shapes]
         table = torch.tensor(facts, dtype=self._zero.dtype).view(-1, 3).to(self._zero.device)
         self._root_sizes, self._fan_in, self._slack = table.T
@@ -210,7 +212,9 @@ class Engine:
             for index, probes in self._probes
         ]
         sums = self._total(rows)
-        norms = torch.stack([self._weight_norms(batch), torch.cat(self._together(batch.direction_norms))])
+        norms = torch.stack(
+            [self._weight_norms(batch), torch.cat(self._together(batch.direction_norms))]
+        )
         if self.shards.size > 1:
             whole = self.shards.sum(torch.cat([sums, norms.square().flatten()]))
             sums, norms = whole[:3], whole[3:].sqrt().view(2, -1)

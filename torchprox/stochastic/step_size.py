@@ -66,7 +66,15 @@ class StepSize:
         self.unit = self.distance = torch.where(least.isfinite(), least, _DEFAULT_DISTANCE)
 
     def review(
-        self, advance: Tensor, trend: Tensor, fresh: Tensor, descent: Tensor, gradient_sum: Tensor, *, steps: int, fade: float
+        self,
+        advance: Tensor,
+        trend: Tensor,
+        fresh: Tensor,
+        descent: Tensor,
+        gradient_sum: Tensor,
+        *,
+        steps: int,
+        fade: float,
     ) -> Tensor:
         """Take in the sums of the last `steps` steps; return the factor that ages the gradient sum.
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
+from torchprox.core.lanczos import probe_spectrum
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product, Sample
 from torchprox.core.result import Record, Status
 from torchprox.core.steadiness import Steadiness, same_sample
 from torchprox.trust_region.curvature import Source, choose_source, difference_product, sample_at
-from torchprox.core.lanczos import probe_spectrum
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs, default_memory
 from torchprox.trust_region.quadratic import Quadratic, free_mask, restrict
@@ -106,7 +106,10 @@ class TrustRegionMethod(Method[TrustRegionState]):
         state.settled = state.resolved = False
         state.first_value, state.reach = sample.value, max(1.0, self.space.norm(state.x))
         state.first_residual = state.last_residual = state.gradient_scale = state.residual
-        if state.radius < math.sqrt(self.oracle.eps) * state.reach and not self.options.initial_radius:
+        if (
+            state.radius < math.sqrt(self.oracle.eps) * state.reach
+            and not self.options.initial_radius
+        ):
             state.radius = 0.0  # it collapsed on an earlier objective
 
     def step(self, state: TrustRegionState) -> None:
@@ -119,7 +122,9 @@ class TrustRegionMethod(Method[TrustRegionState]):
         if state.status is not Status.UNBOUNDED and (small or (stopped and state.resolved)):
             if self.escape(state):
                 state.status = Status.RUNNING
-            elif state.residual <= tol * min(1.0, state.gradient_scale) or (stopped and state.resolved):
+            elif state.residual <= tol * min(1.0, state.gradient_scale) or (
+                stopped and state.resolved
+            ):
                 state.status = Status.CONVERGED
         if state.status is Status.CONVERGED:
             if not state.steadiness.trusted:
@@ -219,7 +224,11 @@ class TrustRegionMethod(Method[TrustRegionState]):
         idle = step.decrease <= rounding and state.residual > state.last_residual / 2
         state.idle_steps = state.idle_steps + 1 if idle and (inside or ratio < 0.99) else 0
         negligible = tol * abs(state.value) + tol**3 * (state.first_value - state.value)
-        state.settled = careful and inside and (step.decrease <= negligible or move_square <= tol * max(1.0, square))
+        state.settled = (
+            careful
+            and inside
+            and (step.decrease <= negligible or move_square <= tol * max(1.0, square))
+        )
         fall = space.horizon * (state.first_residual * state.reach + abs(state.first_value) + 1)
         if math.sqrt(square) > space.horizon * state.reach or state.value < -fall:
             state.status = Status.UNBOUNDED
@@ -231,7 +240,9 @@ class TrustRegionMethod(Method[TrustRegionState]):
         exact = options.tol is None and options.curvature != "quasi-newton"
         size = self.space.norm(state.x)
         # Rounding x alone must explain the gradient; a stiff problem can fake a short Newton step.
-        flat = state.residual * size <= 10 * math.sqrt(eps) * (abs(state.value) + eps * abs(state.first_value))
+        flat = state.residual * size <= 10 * math.sqrt(eps) * (
+            abs(state.value) + eps * abs(state.first_value)
+        )
         state.resolved = exact and flat and newton_length <= eps ** (2 / 3) * size
         rounding = state.idle_steps or state.residual <= eps**0.25 * state.first_residual
         state.status, state.settled = Status.PRECISION_LIMIT if rounding else Status.STALLED, True

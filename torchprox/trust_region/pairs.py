@@ -47,7 +47,11 @@ class Lbfgs:
         self._scales = np.tile(gram[s, s + 1] ** -0.5, 2)  # so that every <s, Bs> is 1
         gram = gram[self._order[:, None], self._order] * self._scales[:, None] * self._scales
         count = len(s)
-        self._ss, self._sy, self._yy = gram[:count, :count], gram[:count, count:], gram[count:, count:]
+        self._ss, self._sy, self._yy = (
+            gram[:count, :count],
+            gram[:count, count:],
+            gram[count:, count:],
+        )
         self._gamma = float(1 / self._yy[-1, -1])
 
     def inverse(self) -> Product:

@@ -117,7 +117,9 @@ class Quadratic:
             vector[rows], decrease, multiplier = exact_step(
                 space.read(gradient)[rows], self._matrix[rows[:, None], rows], radius
             )
-        return Step(space.to_device(vector), decrease, Exit.BOUNDARY if multiplier else Exit.INTERIOR)
+        return Step(
+            space.to_device(vector), decrease, Exit.BOUNDARY if multiplier else Exit.INTERIOR
+        )
 
     def boxed_step(self, radius: float, x: Tensor, box: tuple[Tensor, Tensor]) -> Step:
         """Minimise over one face of the box after another, with projected searches between."""
@@ -135,7 +137,9 @@ class Quadratic:
                 break
             move, image, gain = self._projected_search(total, slope, step.vector, room)
             total, slope, decrease = (total + move).clamp(*room), slope + image, decrease + gain
-            free = free & ~(((total <= room[0]) & (target < total)) | ((total >= room[1]) & (target > total)))
+            free = free & ~(
+                ((total <= room[0]) & (target < total)) | ((total >= room[1]) & (target > total))
+            )
 
         norm, curvature = self._along(self.gradient * first_free)
         ray = cauchy_point(self.gradient * first_free, norm, curvature, radius).vector
@@ -155,7 +159,9 @@ class Quadratic:
             linear, bend = self.space.dots((slope, move), (move, image))
             if linear < 0 and linear + bend / 2 <= 0.01 * linear:
                 return move, image, -linear - bend / 2
-            if linear >= 0 and not self.space.any((move != 0) & (start + ray != (start + ray).clamp(*room))):
+            if linear >= 0 and not self.space.any(
+                (move != 0) & (start + ray != (start + ray).clamp(*room))
+            ):
                 break  # only variables that start on a bound are clipped, so shorter is no better
             ray = ray / 4
         return ray * 0, ray * 0, 0.0

@@ -69,7 +69,9 @@ def steihaug(
             precondition, z, new_rz, rz = None, residual, rr, math.inf
         direction, rz = torch.add(z, direction, alpha=new_rz / rz) if count else z, new_rz
         image = product(direction)
-        curvature, pp, sp, ii = space.dots((direction, image), (direction, direction), (s, direction), (image, image))
+        curvature, pp, sp, ii = space.dots(
+            (direction, image), (direction, direction), (s, direction), (image, image)
+        )
         if not math.isfinite(curvature) or pp == 0:
             return Step(s, decrease, Exit.NON_FINITE)
 
@@ -81,7 +83,9 @@ def steihaug(
             remember(direction, image)
         if length >= to_boundary:
             decrease += to_boundary * (rz - to_boundary * curvature / 2)
-            return Step(torch.add(s, direction, alpha=-to_boundary), decrease, Exit.BOUNDARY, stretch)
+            return Step(
+                torch.add(s, direction, alpha=-to_boundary), decrease, Exit.BOUNDARY, stretch
+            )
         s = torch.add(s, direction, alpha=-length)
         residual = torch.add(residual, image, alpha=-length)
         square += length * (length * pp - 2 * sp)

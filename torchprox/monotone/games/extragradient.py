@@ -94,7 +94,9 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
         searches = self._options.metric == "identity" and None in rates
         if not state.automatic:
             state.automatic = 1e-2 * state.reach / state.residual if searches else _ADAM_LR
-        direction, moments = self._direction(state.image, state.mean, state.square, state.updates + 1)
+        direction, moments = self._direction(
+            state.image, state.mean, state.square, state.updates + 1
+        )
         for _ in range(_ATTEMPTS):
             steps = [state.caution * (state.automatic if rate is None else rate) for rate in rates]
             step = space.per_tensor(steps)
@@ -107,7 +109,9 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
         else:
             state.status = Status.STALLED
             return
-        direction, (state.mean, state.square) = self._direction(sample.gradient, *moments, state.updates + 2)
+        direction, (state.mean, state.square) = self._direction(
+            sample.gradient, *moments, state.updates + 2
+        )
         state.previous, state.x = x, x - step * direction
         state.updates, state.step_size, state.started = state.updates + 2, steps[0], False
         state.caution = min(1.0, 1.5 * state.caution)

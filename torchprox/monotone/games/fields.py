@@ -18,7 +18,10 @@ class GameField(Oracle):
 
     def __init__(self, oracle: Oracle, ascends: list[bool]) -> None:
         super().__init__(oracle.space, oracle.meter)
-        self._oracle, self._signs = oracle, self.space.per_tensor([-1 if up else 1 for up in ascends])
+        self._oracle, self._signs = (
+            oracle,
+            self.space.per_tensor([-1 if up else 1 for up in ascends]),
+        )
 
     def evaluate(self, x: Tensor) -> Sample:
         sample = self._oracle.evaluate(x)

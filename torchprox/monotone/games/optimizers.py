@@ -59,7 +59,9 @@ class ProximalPoint(_GameOptimizer):
     def __init__(self, groups: ParamsT, *, process_group: Any = None, **options: Any) -> None:
         super().__init__(groups, options, process_group)
 
-    def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> ProximalPointMethod:
+    def _bind(
+        self, options: Any, oracle: ClosureOracle, groups: list[Group]
+    ) -> ProximalPointMethod:
         return ProximalPointMethod([GameField(oracle, _per_parameter(groups, "maximize"))], options)
 
 
@@ -106,6 +108,10 @@ class Extragradient(_GameOptimizer):
     ) -> None:
         super().__init__(groups, {"lr": lr, "metric": metric, **options}, process_group)
 
-    def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> ExtragradientMethod:
+    def _bind(
+        self, options: Any, oracle: ClosureOracle, groups: list[Group]
+    ) -> ExtragradientMethod:
         field = GameField(oracle, _per_parameter(groups, "maximize"))
-        return ExtragradientMethod(field, options, lambda: _per_parameter(self.param_groups, "lr"), lazy=True)
+        return ExtragradientMethod(
+            field, options, lambda: _per_parameter(self.param_groups, "lr"), lazy=True
+        )

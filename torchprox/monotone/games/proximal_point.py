@@ -85,7 +85,9 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
         else:
             order = list(range(len(fields)) if control is None else control)
             if set(order) != set(range(len(fields))):
-                raise ValueError(f"control must name every operator, 0 to {len(fields) - 1}, and no other; got {order}.")
+                raise ValueError(
+                    f"control must name every operator, 0 to {len(fields) - 1}, and no other; got {order}."
+                )
             self._control, self._sweep = lambda count: order[count % len(order)], len(order)
 
     def init(self, x: Tensor) -> ProximalPointState:
@@ -119,7 +121,9 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
         for count in range(state.applied, state.applied + self._sweep):
             index = self._control(count)
             if not (isinstance(index, numbers.Integral) and 0 <= index < len(self._fields)):
-                raise ValueError(f"control gave {index!r}; operators run from 0 to {len(self._fields) - 1}.")
+                raise ValueError(
+                    f"control gave {index!r}; operators run from 0 to {len(self._fields) - 1}."
+                )
             outcome = self._apply(state, int(index), x, sample if alone else None)
             if outcome is not None:
                 longest = max(longest, self.space.norm(outcome[0] - x))
@@ -165,20 +169,30 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
             return None
         if not state.slopes[index]:
             length = max(1e-3, math.sqrt(field.eps)) * (1 + space.norm(x))
-            near = field.evaluate(torch.add(x, sample.gradient, alpha=-length / sample.gradient_norm))
+            near = field.evaluate(
+                torch.add(x, sample.gradient, alpha=-length / sample.gradient_norm)
+            )
             slope = space.norm(near.gradient - sample.gradient) / length
-            state.slopes[index] = slope if 0 < slope < math.inf else sample.gradient_norm / state.reach
+            state.slopes[index] = (
+                slope if 0 < slope < math.inf else sample.gradient_norm / state.reach
+            )
             state.gammas[index] = 1 / state.slopes[index]
             state.scale = max(state.scale, float(state.slopes[index]) * space.norm(x))
         steady = state.steadiness.credit > 0
         size = min(space.size, 100, max(10, 2**25 // space.size)) if steady else min(space.size, 10)
         # A loose solve is stable only well inside the theorem's window, which a given gamma may not be.
-        accuracy = 0.3 if options.gamma is None and len(self._fields) == 1 and not options.relaxation else 0.01
+        accuracy = (
+            0.3
+            if options.gamma is None and len(self._fields) == 1 and not options.relaxation
+            else 0.01
+        )
         effort = Effort(accuracy, 30 if options.gamma else 8, size)
         for _ in range(_ATTEMPTS):
             slope = float(state.slopes[index])
             longest = (_LONGEST if steady else _LONGEST_PER_BATCH) / slope
-            gamma = options.gamma or max(min(float(state.gammas[index]), longest), options.least_gamma)
+            gamma = options.gamma or max(
+                min(float(state.gammas[index]), longest), options.least_gamma
+            )
             outcome = resolve(field, x, sample, gamma, slope, effort)
             if outcome is not None:
                 change, move = outcome[1].gradient - sample.gradient, outcome[0] - x

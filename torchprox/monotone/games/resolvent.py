@@ -49,7 +49,9 @@ def gmres(space: Space, product: Product, side: Tensor, tol: float, size: int) -
         if tol * np.linalg.norm(null) >= 1:
             break
         basis[count] = image / length
-    weights = np.linalg.lstsq(hessenberg[: count + 1, :count], norm * np.eye(count + 1)[0], rcond=None)[0]
+    weights = np.linalg.lstsq(
+        hessenberg[: count + 1, :count], norm * np.eye(count + 1)[0], rcond=None
+    )[0]
     return space.to_device(weights) @ basis[:count]
 
 

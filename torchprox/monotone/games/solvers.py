@@ -11,7 +11,11 @@ from torchprox.core.result import Result
 from torchprox.core.space import Space
 from torchprox.monotone.games.extragradient import ExtragradientMethod, ExtragradientOptions
 from torchprox.monotone.games.fields import GameField, field_of
-from torchprox.monotone.games.proximal_point import Control, ProximalPointMethod, ProximalPointOptions
+from torchprox.monotone.games.proximal_point import (
+    Control,
+    ProximalPointMethod,
+    ProximalPointOptions,
+)
 
 
 def find_zero(
@@ -91,8 +95,12 @@ def minimax(
     field = GameField(FunctionOracle(lambda pair: fun(*pair), space, run.meter()), ascends)
     solver: Method[Any]
     if method == "proximal-point":
-        solver = ProximalPointMethod([field], parse(ProximalPointOptions, options), two_players=True)
+        solver = ProximalPointMethod(
+            [field], parse(ProximalPointOptions, options), two_players=True
+        )
     else:
         parsed = parse(ExtragradientOptions, options)
         solver = ExtragradientMethod(field, parsed, lambda: [parsed.lr] * len(ascends), lazy=False)
-    return drive(solver, space.gather(), run, default_max_iter=1000 if method == "proximal-point" else 10000)
+    return drive(
+        solver, space.gather(), run, default_max_iter=1000 if method == "proximal-point" else 10000
+    )

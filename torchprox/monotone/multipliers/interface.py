@@ -89,7 +89,9 @@ class ProximalMultipliers(ClosureOptimizer):
             inner, (ClosureOptimizer, torch.optim.LBFGS)
         ):
             raise TypeError("inner must be a first-order optimizer, such as StochasticBundle.")
-        if {id(p) for group in inner.param_groups for p in group["params"]} != {*map(id, parameters)}:
+        if {id(p) for group in inner.param_groups for p in group["params"]} != {
+            *map(id, parameters)
+        }:
             raise ValueError("inner must have the same parameters as ProximalMultipliers.")
         self._problem["inner"], self._engine = inner, None
 

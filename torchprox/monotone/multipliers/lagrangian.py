@@ -73,7 +73,9 @@ class Lagrangian(AutogradOracle):
             rows = problem.scales * terms.constraints
             # An inactive inequality counts as if it were just at the kink; this form cannot cancel.
             kinks = (y / -gamma)[terms.equalities :]
-            rows_in = torch.cat([rows[: terms.equalities], rows[terms.equalities :].clamp_min(kinks)])
+            rows_in = torch.cat(
+                [rows[: terms.equalities], rows[terms.equalities :].clamp_min(kinks)]
+            )
             point = torch.cat([real_view(leaf).reshape(-1) for leaf in terms.leaves])
             offset = point.to(self.space.dtype) - problem.anchor
             value = rows_in.dot(torch.add(y, rows_in, alpha=gamma / 2))

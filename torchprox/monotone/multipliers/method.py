@@ -100,7 +100,11 @@ class MultiplierMethod(Method[MultiplierState]):
             state.x = problem.anchor = self.space.confine(state.x, self.box)
         terms = self.program.terms(state.x)
         if not self.space.is_finite(torch.cat([terms.loss[None], terms.constraints])):
-            state.value, state.residual, state.status = terms.loss.item(), math.inf, Status.NON_FINITE
+            state.value, state.residual, state.status = (
+                terms.loss.item(),
+                math.inf,
+                Status.NON_FINITE,
+            )
             return
         if state.first_slope:
             state.check_constraints(terms)
@@ -197,14 +201,18 @@ class MultiplierMethod(Method[MultiplierState]):
         violation = terms.project(rows)
         # Complementarity: an inequality may be slack only as far as its multiplier is negligible.
         reach = dual * problem.loss_scale / problem.scales.square()
-        slack = torch.cat([rows[: terms.equalities], torch.maximum(rows, -reach)[terms.equalities :]])
+        slack = torch.cat(
+            [rows[: terms.equalities], torch.maximum(rows, -reach)[terms.equalities :]]
+        )
         sizes = slope, stationarity, violation, violation * problem.scales
         numbers = [*map(largest, sizes), largest(slack * problem.scales.clamp_min(1))]
         read = torch.stack([terms.loss.detach(), *numbers]).tolist()
         state.value, steepest, unbalanced, state.violation, state.scaled_violation, unmet = read
         state.x, state.dual, state.constraints = x, dual, rows
         state.slope = max(steepest, min(1.0, state.first_slope))
-        state.residual = max(unbalanced / state.slope, unmet) if math.isfinite(unbalanced) else math.inf
+        state.residual = (
+            max(unbalanced / state.slope, unmet) if math.isfinite(unbalanced) else math.inf
+        )
 
     def _unblocked(self, x: Tensor, slope: Tensor) -> Tensor:
         return slope if self.box is None else slope * free_mask(x, slope, self.box)
@@ -246,14 +254,19 @@ class MultiplierMethod(Method[MultiplierState]):
         size = self.space.norm(state.x)
         improved = state.residual < 0.99 * state.best_residual
         state.best_residual = min(state.best_residual, state.residual)
-        state.idle = 0 if improved or escaped or state.inner.status is Status.RUNNING else state.idle + 1
+        state.idle = (
+            0 if improved or escaped or state.inner.status is Status.RUNNING else state.idle + 1
+        )
         if state.residual <= self.tol and not escaped:
             if state.steadiness.trusted:
                 same = self._repeats(state, self.program.terms(state.x))
                 state.status = Status.CONVERGED if same else Status.STALLED
         elif state.suspicions >= 3:
             state.status = Status.INFEASIBLE
-        elif state.inner.status is Status.UNBOUNDED or size > self.space.horizon**0.6 * state.first_size:
+        elif (
+            state.inner.status is Status.UNBOUNDED
+            or size > self.space.horizon**0.6 * state.first_size
+        ):
             state.status = Status.UNBOUNDED
         elif state.idle > _PATIENCE:
             near = state.residual < self.program.eps**0.25

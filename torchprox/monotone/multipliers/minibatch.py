@@ -91,7 +91,10 @@ class MinibatchMultipliers(Method[MinibatchState]):
             parameter.grad = piece
         self.inner.step()
         rate = self.options.relaxation / self.options.max_inner
-        state.x, state.dual = space.confine(space.gather(), self.box), terms.project(state.dual + rate * gamma * rows)
+        state.x, state.dual = (
+            space.confine(space.gather(), self.box),
+            terms.project(state.dual + rate * gamma * rows),
+        )
         state.mean, state.square, state.slopes, state.batches = mean, square, slopes, count
         state.value, state.violation = read[1:]
 

@@ -66,7 +66,9 @@ def _assemble(oracle: AutogradOracle, output: Any, leaves: list[Tensor]) -> Term
 
 
 class FunctionProgram(FunctionOracle):
-    def __init__(self, functions: dict[str, Callable[[Any], Any] | None], space: Space, meter: Meter) -> None:
+    def __init__(
+        self, functions: dict[str, Callable[[Any], Any] | None], space: Space, meter: Meter
+    ) -> None:
         for name, function in functions.items():
             if not callable(function) and (function is not None or name == "fun"):
                 raise TypeError(f"{name} must be a function; got {type(function).__name__}.")
