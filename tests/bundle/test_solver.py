@@ -121,7 +121,7 @@ def test_convex_mode_notices_a_nonconvex_function(name):
 
 
 def test_a_degenerate_metric_steps_to_the_nearest_point_on_the_safeguard():
-    """On a linear piece the metric becomes 0; (17) then lies 1 / m times the last decrease lower."""
+    """On a linear piece the metric becomes 0; (17) then lies ten last decreases lower."""
     points = []
     minimize(
         lambda x: (x[0] - 1e4).abs(),

@@ -95,9 +95,9 @@ def _run(counts, func, args, kwargs):
         counts.syncs += 1
     elif not func.is_view:
         counts.launches += 1
-    if name not in _INDEXING and name not in ("copy_", "_to_copy") and on_device:
-        if any(t.ndim and not isinstance(t, DeviceTensor) for t in tensors):
-            raise RuntimeError(f"{func}: expected all tensors on {DEVICE}, but one is on the CPU")
+    strays = any(t.ndim and not isinstance(t, DeviceTensor) for t in tensors)
+    if name not in _INDEXING and name not in ("copy_", "_to_copy") and on_device and strays:
+        raise RuntimeError(f"{func}: expected all tensors on {DEVICE}, but one is on the CPU")
 
     def unwrap(value):
         if isinstance(value, DeviceTensor):

@@ -65,7 +65,8 @@ def test_a_logger_that_is_never_closed_flushes_at_exit(tmp_path):
     script = (
         "import sys, torch, torchprox\n"
         "assert 'torch.utils.tensorboard' not in sys.modules\n"
-        "torchprox.minimize(torch.abs, torch.ones(1), callback=torchprox.TensorBoardLogger(sys.argv[1]))"
+        "logger = torchprox.TensorBoardLogger(sys.argv[1])\n"
+        "torchprox.minimize(torch.abs, torch.ones(1), callback=logger)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True, timeout=120)
     assert read_events(tmp_path)["torchprox/residual"]

@@ -88,6 +88,8 @@ def test_a_prox_on_w_picks_primal_dual_and_matches_the_lasso():
     truth = Lasso(0.1, fit_intercept=False, tol=1e-12).fit(A.T.numpy(), b.numpy()).coef_
     assert (result.success, result.info["method"]) == (True, "primal-dual")
     assert result.x.numpy() == pytest.approx(truth, abs=1e-5)
+    lasso = half_square(result.x @ A - b) + 3 * result.x.abs().sum()
+    assert result.fun == pytest.approx(lasso.item())
 
 
 def test_a_matrix_game_has_no_duality_gap():

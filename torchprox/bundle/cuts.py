@@ -38,8 +38,9 @@ class Cuts:
 
     @classmethod
     def allocate(cls, space: Space, size: int, rank: int) -> "Cuts":
-        matrices = np.zeros((size, size)), np.zeros((size, rank))
-        return cls(space.zeros(size), *matrices, *(np.zeros(size) for _ in range(4)))
+        gram, in_basis = np.zeros((size, size)), np.zeros((size, rank))
+        errors, distances, weights, idle = np.zeros((4, size))
+        return cls(space.zeros(size), gram, in_basis, errors, distances, weights, idle)
 
     @property
     def live(self) -> Tensor:
@@ -86,7 +87,7 @@ class Cuts:
         return freed
 
     def recentre(self, index: int, change: float, products: np.ndarray, length: float) -> None:
-        """Move the centre to where cut `index` was made, given the slopes' products with the move."""
+        """Move the centre to cut `index`'s point, given the slopes' products with that move."""
         self.errors[: self.count] += change - products
         self.distances[: self.count] += length
         self.centre = index

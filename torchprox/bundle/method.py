@@ -147,7 +147,7 @@ class BundleMethod(Method[BundleState]):
     def scalars(self, state: BundleState) -> Record:
         return {
             "step_size": state.step,
-            "active_cuts": np.count_nonzero(state.cuts.weights),
+            "active_cuts": int(np.count_nonzero(state.cuts.weights)),
             "null_steps": state.null_steps,
             "convex": state.convex,
         }

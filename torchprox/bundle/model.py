@@ -51,7 +51,7 @@ class Model:
         return self.oracle.tolerance(self.options.tol)
 
     def scale(self, state: BundleState) -> float:
-        """What `tol` is relative to: |f| + 1, with the 1 kept in step with the objective's range."""
+        """What `tol` is relative to: |f| + 1, with the 1 fitted to the objective's range."""
         spread = max(state.first_value - state.value, 1e-3 * state.first_slope * state.reach)
         resolvable = min(0.1, 5e10 * self.oracle.eps) * min(spread, self._variation(state))
         return abs(state.value) + max(min(1.0, 0.01 * spread), resolvable) or 1e-300

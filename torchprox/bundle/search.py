@@ -17,13 +17,11 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
     searches = options.search != "none" and not state.degenerate
     plain = options.search != "line" and model.box is None and not state.shape.rank
     candidate = first
-    move = model.move(state, candidate)
     length, shrunk, best = 1.0, False, None
     for _ in range(_MAX_TRIALS):
         stretch = length if options.search == "line" else 1.0
         nominal, predicted = stretch * candidate.nominal, stretch * candidate.predicted
-        point = model.confine(torch.add(state.x, move, alpha=stretch))
-        del move  # long vectors are dear
+        point = model.confine(torch.add(state.x, model.move(state, candidate), alpha=stretch))
         trial = Trial(point, model.oracle.evaluate(point), length * state.step, predicted)
         model.add(state, trial)
         state.fruitless += 1
@@ -43,9 +41,8 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
         else:
             # Test (30), lenient at first. Errors within the last decrease pass too; otherwise many
             # small kinks shrink the step until the run creeps.
-            near = trial.error <= max(
-                (1 if state.recent_nulls else 10) * nominal, state.last_decrease
-            )
+            leniency = 1 if state.recent_nulls else 10
+            near = trial.error <= max(leniency * nominal, state.last_decrease)
             cuts_off = trial.slope / stretch - trial.error >= -0.5 * candidate.predicted
             if best is None and (near or not searches) and cuts_off:
                 state.recent_nulls += 1
@@ -58,9 +55,8 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
                 break
             shrunk, state.recent_nulls, state.degenerate = True, 0, False
         length *= factor
-        del trial, point
+        del trial, point  # long vectors are dear
         candidate = first if options.search == "line" else model.propose(state, length * state.step)
-        move = model.move(state, candidate)
 
     if best is None:
         state.step = max(state.step * length, 1e-200)

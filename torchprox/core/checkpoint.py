@@ -67,6 +67,7 @@ def decode(entries: list[Entries], states: Mapping[str, Any], space: Space) -> N
         check_entries(entry, expected)
     for prefix, state in states.items():
         for key, owner, name, kind in _fields(state, prefix):
+            value: Any
             blank, saved = getattr(owner, name), entries[0][key]
             if kind == "vectors":
                 value = torch.empty_like(blank)

@@ -21,7 +21,7 @@ class Ranks:
                 "process_group must be a torch.distributed group, None for the default group, or "
                 f"False for no averaging; got {process_group!r}."
             )
-        self.group = process_group
+        self.group: Any = process_group
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self  # a process group cannot be copied

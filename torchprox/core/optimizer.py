@@ -158,7 +158,8 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             raise CheckpointError(
                 f"it has {len(saved_groups)} parameter groups, not {len(self.param_groups)}"
             )
-        groups, owners = [], {}
+        groups: list[Group] = []
+        owners: dict[int | str, Tensor] = {}
         for group, saved in zip(self.param_groups, saved_groups):
             self._check_origin(saved, packed.get("format_version", FORMAT_VERSION))
             keys = saved.get("params")

@@ -40,8 +40,8 @@ ADVICE = {
         "function is deterministic, that its gradient is right, and that the method suits it."
     ),
     Status.NON_FINITE: (
-        "The function or its gradient is not finite (NaN, inf, or too large to square) at the current "
-        "point. Start inside its domain."
+        "The function or its gradient is not finite (NaN, inf, or too large to square) at the "
+        "current point. Start inside its domain."
     ),
     Status.UNBOUNDED: (
         "The problem appears to be unbounded. Check the objective's sign, or add bounds or a "

@@ -24,7 +24,7 @@ class SaddleState(State):
     """Arrays have an entry for w and one for v.
 
     Attributes:
-        potential: f + h at `x`, whose gradient is `gradient`; `skew` is Q x.
+        potential: The oracle's value at `x`. `gradient` is that of f + h, and `skew` is Q x.
         largest: The largest gradient norms seen, then the largest coupling norms.
         curvatures: Estimates of the Lipschitz constants of grad f and grad h.
         marked_sizes: The sizes of w and v when `marked_residuals` were last improved on.
@@ -117,24 +117,16 @@ class SaddleMethod(Method[S]):
                 state.status = Status.CONVERGED if same else Status.STALLED
         elif state.residual < 0.99 * state.best_residual:
             state.best_residual, state.best_iteration = state.residual, state.iterations
-        elif (
-            state.iterations > _PATIENCE + 2 * state.best_iteration
-            and state.status is Status.RUNNING
-        ):
-            if state.best_residual < 30 * math.sqrt(self.oracle.eps):
-                state.status = Status.PRECISION_LIMIT
+        elif state.status is Status.RUNNING and state.best_residual < 30 * self.oracle.eps**0.5:
+            stuck = state.iterations > _PATIENCE + 2 * state.best_iteration
+            state.status = Status.PRECISION_LIMIT if stuck else Status.RUNNING
 
     def adopt(self, state: S, x: Tensor, sample: Sample) -> None:
-        """Make `x` the answer. The latest call must have been at `x`."""
+        """Make `x` the answer."""
         skew = self.problem.skew(x)
         balances = self.problem.balances(x, sample.gradient, skew)
-        state.value = self.problem.value(x, sample.value, skew)
-        state.x, state.potential, state.gradient, state.skew = (
-            x,
-            sample.value,
-            sample.gradient,
-            skew,
-        )
+        state.value, state.potential = self.problem.value(x, sample.value, skew), sample.value
+        state.x, state.gradient, state.skew = x, sample.gradient, skew
         seen = [[own.gradient for own in balances], [own.coupling for own in balances]]
         state.largest = np.fmax(state.largest, seen)
         state.residuals = np.array([own.residual for own in balances])
@@ -143,7 +135,7 @@ class SaddleMethod(Method[S]):
 
     @staticmethod
     def relative(state: S, balances: list[Balance]) -> float:
-        """Each residual over 1 + its terms' size, where the 1 shrinks for a problem that is tiny."""
+        """Each residual over 1 + its terms' size, where the 1 shrinks for a tiny problem."""
         worst, anything = 0.0, state.largest.max()
         for own, gradient in zip(balances, state.largest[0]):
             size = min(1.0, gradient or anything) + max(own.gradient, own.coupling)

@@ -76,8 +76,8 @@ class BaxgMethod(SaddleMethod[BaxgState]):
         least = state.norm / (share * math.sqrt(self._worst_condition() * state.ratio))
         state.lipschitz = lipschitz = max(state.lipschitz, least)
         gain, theta = 1 / (lipschitz * share), 0.8 if self._subsolver.kind == "cg" else 0.5
-        slopes = problem.split(state.gradient + state.leader_skew)
-        sub = Subproblem(problem.split(z)[1], *slopes, gain, gain / state.ratio, theta)
+        w0, v0 = problem.split(state.gradient + state.leader_skew)
+        sub = Subproblem(problem.split(z)[1], w0, v0, gain, gain / state.ratio, theta)
         move, error = self._subsolver.solve(sub, state.basis, state.norm)
         if error is not None and not self._length(state, error) <= self._length(state, move):
             state.lipschitz *= 2  # the inner solver failed, and a shorter step is an easier problem

@@ -138,7 +138,7 @@ class Basis:
         return cls(next(stacks), next(stacks), next(stacks), np.zeros((size, size)))
 
     def solve(self, problem: Problem, sub: Subproblem) -> Solution:
-        """Solve within the basis, adding the residual until that is enough. CG takes over if full."""
+        """Solve within the basis, adding residuals as needed. CG takes over once it is full."""
         space, linear = problem.space, _linear_term(problem, sub)
         while True:
             count = self.count

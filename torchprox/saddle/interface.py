@@ -84,7 +84,7 @@ def solve_saddle(
 
 
 def _groups(params: Any, *, dual: bool) -> list[Group]:
-    items = [params] if isinstance(params, Tensor) else list(params)
+    items: list[Any] = [params] if isinstance(params, Tensor) else list(params)
     groups = items if items and isinstance(items[0], dict) else [{"params": items}]
     return [{**group, "dual": dual} for group in groups]
 

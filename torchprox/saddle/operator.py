@@ -85,7 +85,8 @@ class Coupling:
             operator = torch.as_tensor(operator, dtype=like.dtype).to(like.device)
         if not isinstance(operator, (Tensor, LinearOperator)):
             raise TypeError(
-                f"A must be a dense or sparse tensor, or a LinearOperator; got {type(operator).__name__}."
+                f"A must be a dense or sparse tensor, or a LinearOperator; got "
+                f"{type(operator).__name__}."
             )
         if tuple(operator.shape) != self.shape:
             raise ValueError(

@@ -68,11 +68,7 @@ class Balance(NamedTuple):
 
 
 class PotentialOracle(FunctionOracle):
-    """g = f + h for two functions, either of which may be None or a linear function's tensor.
-
-    Attributes:
-        dual_value: h at the latest call.
-    """
+    """The value of f - h, with the gradient of f + h. Each may be None, or a tensor if linear."""
 
     def __init__(self, f: Any, h: Any, space: Space, meter: Meter) -> None:
         for name, function in (("f", f), ("h", h)):
@@ -82,7 +78,6 @@ class PotentialOracle(FunctionOracle):
                 )
         super().__init__(lambda x: self._potential(f, h, x), space, meter)
         self._checked = True  # a constant is a legitimate f or h
-        self.dual_value = space.zeros(size=1).sum()
 
     def _potential(self, f: Any, h: Any, x: Any) -> Any:
         values = []
@@ -91,9 +86,10 @@ class PotentialOracle(FunctionOracle):
                 value = (function * point).sum()
             else:
                 value = 0.0 if function is None else function(point)
-            self.dual_value = as_loss(value, self.space.device)
+            plain = as_loss(value, self.space.device)
             values.append(value)
-        return values[0] + values[1]
+        total = values[0] + values[1]
+        return total if h is None else total - 2 * plain
 
 
 class Problem:
@@ -147,9 +143,9 @@ class Problem:
         return balances
 
     def value(self, x: Tensor, potential: float, skew: Tensor) -> float:
-        """The saddle function, right after a call at `x`. Of a closure, only f + h is known."""
+        """The saddle function. Of a closure, only f + h is known."""
         if not isinstance(self.oracle, PotentialOracle):
             return potential
         w, v = self.split(x)
-        rest = torch.dot(w, skew[: len(w)]) - 2 * self.oracle.dual_value
-        return potential + rest.item() + self.primal.penalty(w) - self.dual.penalty(v)
+        coupled = self.space.dot(w, skew[: len(w)])
+        return potential + coupled + self.primal.penalty(w) - self.dual.penalty(v)

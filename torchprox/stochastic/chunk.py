@@ -155,7 +155,8 @@ class Chunk:
         if len(pairs) < len(gradients):
             self.work.zero_()
         if pairs:
-            torch._foreach_copy_(*zip(*pairs))
+            pieces, sources = zip(*pairs)
+            torch._foreach_copy_(pieces, sources)
 
     def views(self) -> list[Views]:
         """One entry per parameter."""

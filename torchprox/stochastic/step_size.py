@@ -60,7 +60,7 @@ class StepSize:
         return blank
 
     def begin(self, weight_rms: Tensor, fan_in: Tensor) -> None:
-        """Start at a step that is small for every matrix. `fan_in` is 0 for what is not a matrix."""
+        """Start at a step that is small for every matrix. `fan_in` is 0 for a vector."""
         safe = _START * weight_rms / fan_in.sqrt()
         least = torch.where(safe > 0, safe, math.inf).min()
         self.unit = self.distance = torch.where(least.isfinite(), least, _DEFAULT_DISTANCE)
@@ -98,7 +98,7 @@ class StepSize:
         return ageing
 
     def limits(self, weight_norms: Tensor, direction_norms: Tensor, slack: Tensor) -> Tensor:
-        """Each parameter's step: no more than moves a matrix by a tenth of its norm plus `slack`."""
+        """Each parameter's step: at most what moves a matrix by a tenth of its norm + `slack`."""
         trusted = (weight_norms + slack) / direction_norms * _TRUST
         return torch.fmin(trusted, self.unit)
 

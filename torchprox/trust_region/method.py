@@ -1,58 +1,28 @@
 """The trust-region iteration. One iteration shrinks the radius until a step is accepted."""
 
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
 from torchprox.core.lanczos import probe_spectrum
-from torchprox.core.method import Method, State
+from torchprox.core.method import Method
 from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product, Sample
 from torchprox.core.result import Record, Status
-from torchprox.core.steadiness import Steadiness, same_sample
+from torchprox.core.steadiness import same_sample
 from torchprox.trust_region.curvature import Source, choose_source, difference_product, sample_at
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs, default_memory
 from torchprox.trust_region.quadratic import Quadratic, free_mask, restrict
+from torchprox.trust_region.state import TrustRegionState
+from torchprox.trust_region.stopping import MAX_IDLE_STEPS, Stopping
 from torchprox.trust_region.subproblem import Exit, Step
 
 _MAX_DENSE = 3000
 _MAX_REJECTIONS = 40
-_MAX_IDLE_STEPS = 5
 _MAX_CG_STEPS = 1000
 _CAREFUL_CG_STEPS = 20
 _MAX_CG_STEPS_PER_BATCH = 10
-
-
-@dataclass(kw_only=True)
-class TrustRegionState(State):
-    """`residual` is the norm of the gradient, less what the bounds hold back.
-
-    Attributes:
-        first_residual: That at the start; 0 before the first call.
-        gradient_scale: How large gradients are in this problem. Below 1 it tightens the test.
-        settled: Whether the last step was negligible, in a sense that no scaling of f affects.
-        resolved: Whether the run stopped with a Newton step within rounding of x.
-        idle_steps: Successive steps below rounding that did not halve the residual.
-    """
-
-    gradient: Tensor
-    pairs: Pairs
-    source: Source
-    steadiness: Steadiness = field(default_factory=Steadiness)
-    started: bool = False
-    settled: bool = False
-    resolved: bool = False
-    radius: float = 0.0
-    reach: float = 1.0
-    first_value: float = 0.0
-    first_residual: float = 0.0
-    last_residual: float = 0.0
-    gradient_scale: float = 0.0
-    idle_steps: int = 0
-    step_length: float = 0.0
-    ratio: float = 0.0
 
 
 class TrustRegionMethod(Method[TrustRegionState]):
@@ -69,6 +39,7 @@ class TrustRegionMethod(Method[TrustRegionState]):
                 f"unsharded variables; this problem has {self.space.size}. Use subproblem='cg'."
             )
         self.oracle, self.options, self.box = oracle, options, box
+        self._stopping = Stopping(oracle, options)
         self._product: Product | None = None
 
     def init(self, x: Tensor) -> TrustRegionState:
@@ -106,25 +77,17 @@ class TrustRegionMethod(Method[TrustRegionState]):
         state.settled = state.resolved = False
         state.first_value, state.reach = sample.value, max(1.0, self.space.norm(state.x))
         state.first_residual = state.last_residual = state.gradient_scale = state.residual
-        if (
-            state.radius < math.sqrt(self.oracle.eps) * state.reach
-            and not self.options.initial_radius
-        ):
-            state.radius = 0.0  # it collapsed on an earlier objective
+        collapsed = state.radius < math.sqrt(self.oracle.eps) * state.reach
+        if collapsed:  # on an earlier objective, or there is none yet
+            state.radius = self.options.initial_radius or 0.0
 
     def step(self, state: TrustRegionState) -> None:
-        tol = self.oracle.tolerance(self.options.tol)
         if state.residual:
             self.descend(state)
-        # Tested after `escape`, whose look at the Hessian may raise the gradient's scale.
-        small = state.residual <= tol and (state.settled or not state.residual)
-        stopped = state.status in (Status.PRECISION_LIMIT, Status.STALLED)
-        if state.status is not Status.UNBOUNDED and (small or (stopped and state.resolved)):
+        if self._stopping.may_hold(state):
             if self.escape(state):
                 state.status = Status.RUNNING
-            elif state.residual <= tol * min(1.0, state.gradient_scale) or (
-                stopped and state.resolved
-            ):
+            elif self._stopping.holds(state):
                 state.status = Status.CONVERGED
         if state.status is Status.CONVERGED:
             if not state.steadiness.trusted:
@@ -153,18 +116,17 @@ class TrustRegionMethod(Method[TrustRegionState]):
                 continue
             if step.exit is Exit.NON_FINITE and not step.decrease > 0:
                 # Second derivatives can be NaN where first ones are fine, as for norm(x)^2 at 0.
-                differences = difference_product(self.oracle, state.x, state.gradient)
-                self._product = lambda v, product=differences: product(v).nan_to_num(0.0, 0.0, 0.0)  # type: ignore[misc]
+                self._product = self._finite_product(state)
                 model = self._model(state)
                 continue
             accepted = self._try(state, step)
             if step.exit is Exit.INTERIOR:
                 newton_length = state.step_length
-            if accepted and state.idle_steps < _MAX_IDLE_STEPS:
+            if accepted and state.idle_steps < MAX_IDLE_STEPS:
                 return
             if accepted or not state.step_length or not step.decrease > 0:
                 break
-        self._report_limit(state, newton_length)
+        self._stopping.note_limit(state, newton_length)
 
     def escape(self, state: TrustRegionState) -> bool:
         """Leave a stationary point along negative curvature; False if there is none to follow."""
@@ -174,7 +136,7 @@ class TrustRegionMethod(Method[TrustRegionState]):
         noise = math.sqrt(self.oracle.eps) * (30 if state.source is Source.DIFFERENCES else 1)
         spectrum = probe_spectrum(space, restrict(self._product, free), start, min(noise, 0.1))
         if math.isnan(spectrum.norm):
-            product = difference_product(self.oracle, state.x, state.gradient)
+            product = self._finite_product(state)
             spectrum = probe_spectrum(space, restrict(product, free), start, min(30 * noise, 0.1))
         measured = spectrum.norm * space.norm(state.x)
         state.gradient_scale = max(state.first_residual, measured)
@@ -184,7 +146,7 @@ class TrustRegionMethod(Method[TrustRegionState]):
         state.radius = min(max(radius, 0.1 * state.reach), self.options.max_radius or math.inf)
         for _ in range(_MAX_REJECTIONS):
             decrease = state.radius * (abs(slope) - spectrum.curvature * state.radius / 2)
-            if decrease <= self._rounding(state):
+            if decrease <= self._stopping.rounding(state.value):
                 break
             vector = spectrum.direction * math.copysign(state.radius, -slope)
             if self._try(state, Step(vector, decrease, Exit.BOUNDARY)):
@@ -202,7 +164,7 @@ class TrustRegionMethod(Method[TrustRegionState]):
         if not (length and step.decrease > 0):
             return False
         sample, product = self._sample(state, point)
-        rounding = self._rounding(state)
+        rounding = self._stopping.rounding(state.value)
         ratio = (state.value - sample.value + rounding) / (step.decrease + rounding)
         state.ratio = ratio = ratio if sample.finite else -math.inf
         if ratio < options.shrink_ratio:
@@ -217,39 +179,10 @@ class TrustRegionMethod(Method[TrustRegionState]):
             state.pairs.add(move, change)
             if ratio > 1.9 and length < 1e-3 * state.radius:  # the pairs describe another region
                 state.pairs.added = 0
-        careful = self._is_careful(state)
         state.last_residual, self._product = state.residual, product
         self._adopt(state, point, sample)
-        inside, tol = step.exit is not Exit.BOUNDARY, self.oracle.tolerance(options.tol)
-        idle = step.decrease <= rounding and state.residual > state.last_residual / 2
-        state.idle_steps = state.idle_steps + 1 if idle and (inside or ratio < 0.99) else 0
-        negligible = tol * abs(state.value) + tol**3 * (state.first_value - state.value)
-        state.settled = (
-            careful
-            and inside
-            and (step.decrease <= negligible or move_square <= tol * max(1.0, square))
-        )
-        fall = space.horizon * (state.first_residual * state.reach + abs(state.first_value) + 1)
-        if math.sqrt(square) > space.horizon * state.reach or state.value < -fall:
-            state.status = Status.UNBOUNDED
+        self._stopping.note_step(state, step, math.sqrt(square), rounding)
         return True
-
-    def _report_limit(self, state: TrustRegionState, newton_length: float) -> None:
-        """No step helps. At the default `tol`, a Newton step within rounding of x is success."""
-        eps, options = self.oracle.eps, self.options
-        exact = options.tol is None and options.curvature != "quasi-newton"
-        size = self.space.norm(state.x)
-        # Rounding x alone must explain the gradient; a stiff problem can fake a short Newton step.
-        flat = state.residual * size <= 10 * math.sqrt(eps) * (
-            abs(state.value) + eps * abs(state.first_value)
-        )
-        state.resolved = exact and flat and newton_length <= eps ** (2 / 3) * size
-        rounding = state.idle_steps or state.residual <= eps**0.25 * state.first_residual
-        state.status, state.settled = Status.PRECISION_LIMIT if rounding else Status.STALLED, True
-
-    def _is_careful(self, state: TrustRegionState) -> bool:
-        """Near a verdict CG goes on past its target, as a loose solve can miss a flat valley."""
-        return state.residual <= self.oracle.tolerance(self.options.tol) or state.idle_steps > 0
 
     def _model(self, state: TrustRegionState) -> Quadratic:
         assert self._product is not None
@@ -264,7 +197,8 @@ class TrustRegionMethod(Method[TrustRegionState]):
         forcing = max(min(progress, 0.1), floor, min(10 * self.oracle.eps, 0.1))
         # Solving one batch's model to the end would fit that batch's noise.
         most = _MAX_CG_STEPS if state.steadiness.credit else _MAX_CG_STEPS_PER_BATCH
-        least = min(2 * self.space.size, _CAREFUL_CG_STEPS) if self._is_careful(state) else 1
+        careful = self._stopping.is_near(state.residual, state.idle_steps)
+        least = min(2 * self.space.size, _CAREFUL_CG_STEPS) if careful else 1
         return Quadratic(
             self.space,
             state.gradient,
@@ -288,6 +222,10 @@ class TrustRegionMethod(Method[TrustRegionState]):
             self._give_up_autograd(state)
             return sample_at(self.oracle, x, state.source)
 
+    def _finite_product(self, state: TrustRegionState) -> Product:
+        differences = difference_product(self.oracle, state.x, state.gradient)
+        return lambda direction: differences(direction).nan_to_num(0.0, 0.0, 0.0)
+
     def _give_up_autograd(self, state: TrustRegionState) -> None:
         """While handling `NoSecondDerivative` from a branch that the first call did not take."""
         if self.options.curvature != "auto":
@@ -297,8 +235,8 @@ class TrustRegionMethod(Method[TrustRegionState]):
     def _adopt(self, state: TrustRegionState, x: Tensor, sample: Sample) -> None:
         state.x, state.value, state.gradient = x, sample.value, sample.gradient
         state.residual = sample.gradient_norm
-        if self.box is not None:
-            state.residual = self.space.norm(sample.gradient * self._free(state))
+        if (free := self._free(state)) is not None:
+            state.residual = self.space.norm(sample.gradient * free)
 
     def _repeats(self, state: TrustRegionState, sample: Sample) -> bool:
         same = same_sample(self.oracle, sample, state.value, state.gradient, state.gradient_scale)
@@ -307,10 +245,6 @@ class TrustRegionMethod(Method[TrustRegionState]):
 
     def _free(self, state: TrustRegionState) -> Tensor | None:
         return None if self.box is None else free_mask(state.x, state.gradient, self.box)
-
-    def _rounding(self, state: TrustRegionState) -> float:
-        eps = self.oracle.eps
-        return (10 * eps if eps < 1e-5 else eps) * abs(state.value)
 
     def scalars(self, state: TrustRegionState) -> Record:
         return {

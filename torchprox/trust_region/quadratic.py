@@ -67,7 +67,7 @@ class Quadratic:
             step = self._shortened(self._last, radius)
         else:
             step = self._solve(self.gradient, None, radius)
-        # Preconditioning and shortening forfeit the Cauchy decrease (8), on which convergence rests.
+        # Preconditioning and shortening forfeit the Cauchy decrease, which convergence needs.
         if self._solver == "cg" and step.exit in (Exit.BOUNDARY, Exit.TRUNCATED):
             reach = min(radius, self.norm / step.stretch) if step.stretch else radius
             if step.decrease < 0.5 * self.norm * reach:
@@ -152,7 +152,7 @@ class Quadratic:
     def _projected_search(
         self, start: Tensor, slope: Tensor, ray: Tensor, room: tuple[Tensor, Tensor]
     ) -> tuple[Tensor, Tensor, float]:
-        """The first move along the bent ray that lowers the model enough, B times it, and the gain."""
+        """A move along the bent ray that lowers the model enough, B times it, and the gain."""
         for _ in range(_BACKTRACKS):
             move = (start + ray).clamp(*room) - start
             image = self.product(move)

@@ -111,7 +111,7 @@ def exact_step(
     used = np.abs(slopes) > 1e-290
     for _ in range(100):
         u = np.divide(-slopes, gaps + shift, out=np.zeros_like(slopes), where=used)
-        length = np.linalg.norm(u)
+        length = float(np.linalg.norm(u))
         if length <= radius * (1 + 1e-14):
             break
         shift += (length / radius - 1) * length**2 / (u[used] ** 2 / (gaps[used] + shift)).sum()

@@ -1,5 +1,7 @@
 """Further training tasks, each with a trait that upsets rules for the step size."""
 
+import itertools
+
 import torch
 from torch import nn
 from torch.nn import functional as F
@@ -17,7 +19,7 @@ def _teacher_data(inputs=12):
 
 
 def _mlp(*widths):
-    layers = [m for a, b in zip(widths, widths[1:]) for m in (nn.Linear(a, b), nn.ReLU())]
+    layers = [m for a, b in itertools.pairwise(widths) for m in (nn.Linear(a, b), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
 
 

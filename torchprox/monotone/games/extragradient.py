@@ -119,7 +119,7 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
             state.steadiness.doubt()
 
     def _fits(self, state: ExtragradientState, ahead: Tensor, sample: Sample) -> bool:
-        """Whether the step is below 1 / (the local Lipschitz constant); steers it to 0.7 of that."""
+        """Whether the step is below 1 / L, for the local Lipschitz constant; aims at 0.7 / L."""
         change, move = sample.gradient - state.image, ahead - state.x
         rise, run = self.space.dots((change, change), (move, move))
         slope = math.sqrt(rise / run) if run else 0.0

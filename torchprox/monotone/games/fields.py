@@ -65,7 +65,8 @@ def field_of(operator: Any, space: Space, meter: Meter) -> FunctionField:
     """`F(x)` is an operator, and `J(x, step)` a resolvent."""
     if not callable(operator):
         raise TypeError(
-            f"An operator must be a function F(x) or a resolvent J(x, step); got {type(operator).__name__}."
+            f"An operator must be a function F(x) or a resolvent J(x, step); got "
+            f"{type(operator).__name__}."
         )
     try:
         parameters = list(inspect.signature(operator).parameters.values())

@@ -40,7 +40,8 @@ class ProximalPoint(_GameOptimizer):
     Example:
         >>> import torch, torchprox
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-        >>> optimizer = torchprox.ProximalPoint([{"params": [x]}, {"params": [y], "maximize": True}])
+        >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = torchprox.ProximalPoint(groups)
         >>> def closure():
         ...     optimizer.zero_grad()
         ...     loss = x * y
@@ -81,7 +82,8 @@ class Extragradient(_GameOptimizer):
     Example:
         >>> import torch, torchprox
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-        >>> optimizer = torchprox.Extragradient([{"params": [x]}, {"params": [y], "maximize": True}])
+        >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = torchprox.Extragradient(groups)
         >>> def closure():
         ...     optimizer.zero_grad()
         ...     loss = x * y

@@ -43,7 +43,8 @@ class ProximalPointOptions:
             window = 2 * (1 - self.rho / self.gamma)
             if self.relaxation is not None and self.relaxation >= window:
                 raise ValueError(
-                    f"relaxation must be below 2 (1 - rho / gamma) = {window:g}; got {self.relaxation}."
+                    f"relaxation must be below 2 (1 - rho / gamma) = {window:g}; got "
+                    f"{self.relaxation}."
                 )
 
     @property
@@ -86,7 +87,8 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
             order = list(range(len(fields)) if control is None else control)
             if set(order) != set(range(len(fields))):
                 raise ValueError(
-                    f"control must name every operator, 0 to {len(fields) - 1}, and no other; got {order}."
+                    f"control must name every operator, 0 to {len(fields) - 1}, and no other; "
+                    f"got {order}."
                 )
             self._control, self._sweep = lambda count: order[count % len(order)], len(order)
 
@@ -116,7 +118,8 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
 
     def _run_sweep(self, state: ProximalPointState) -> None:
         alone = len(self._fields) == 1
-        x, longest, moved = state.x, 0.0, set()
+        moved: set[int] = set()
+        x, longest = state.x, 0.0
         sample = Sample(state.value, state.image, state.residual) if alone else None
         for count in range(state.applied, state.applied + self._sweep):
             index = self._control(count)
@@ -128,7 +131,7 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
             if outcome is not None:
                 longest = max(longest, self.space.norm(outcome[0] - x))
                 x, sample = outcome
-            moved.add(index)
+            moved.add(int(index))
         measured = self._measure(x, sample if alone else None)
         if not (measured.finite and (longest or len(moved) < len(self._fields))):
             if state.residual > self.threshold(state) and state.steadiness.trusted:
@@ -150,6 +153,7 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
     ) -> tuple[Tensor, Sample | None] | None:
         """One relaxed step for one operator, with the sample at its end if that came for free."""
         field, options = self._fields[index], self._options
+        outcome: tuple[Tensor, Sample | None] | None
         if isinstance(field, ResolventField):
             gamma = options.gamma or max(state.gammas[index], options.least_gamma, 1.0)
             point = field.resolve(x, float(gamma))
@@ -180,7 +184,7 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
             state.scale = max(state.scale, float(state.slopes[index]) * space.norm(x))
         steady = state.steadiness.credit > 0
         size = min(space.size, 100, max(10, 2**25 // space.size)) if steady else min(space.size, 10)
-        # A loose solve is stable only well inside the theorem's window, which a given gamma may not be.
+        # A loose solve is stable only well inside the theorem's window, as our own choices are.
         accuracy = (
             0.3
             if options.gamma is None and len(self._fields) == 1 and not options.relaxation

@@ -30,7 +30,7 @@ def gmres(space: Space, product: Product, side: Tensor, tol: float, size: int) -
     basis = side.new_empty(size + 1, len(side))
     basis[0] = side / norm
     hessenberg = np.zeros((size + 1, size))
-    # The residual is 1 / |null|, for the left null vector of the Hessenberg matrix that starts at 1.
+    # The residual is 1 / |null|, for the Hessenberg matrix's left null vector that starts at 1.
     null = np.ones(1)
     for count in range(1, size + 1):
         known, image = basis[:count], product(basis[count - 1])

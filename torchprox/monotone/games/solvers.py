@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.method import Method
 from torchprox.core.options import check_choice, parse
 from torchprox.core.oracle import FunctionOracle
 from torchprox.core.result import Result
@@ -93,7 +92,7 @@ def minimax(
     ascends = [False] * len(Space.of(x0).tensors) + [True] * len(Space.of(y0, "y0").tensors)
     space = Space.of((x0, y0))
     field = GameField(FunctionOracle(lambda pair: fun(*pair), space, run.meter()), ascends)
-    solver: Method[Any]
+    solver: Any
     if method == "proximal-point":
         solver = ProximalPointMethod(
             [field], parse(ProximalPointOptions, options), two_players=True

@@ -167,7 +167,7 @@ class MultiplierMethod(Method[MultiplierState]):
 
     def _minimise(self, state: MultiplierState) -> bool | None:
         """The inexact half step: whether it met its tolerance, or None if it must be discarded."""
-        problem, inner, space = state.subproblem, state.inner, self.space
+        problem, inner = state.subproblem, state.inner
         self._start_inner(state, problem.anchor)
         if inner.status is Status.NON_FINITE:  # over-relaxation left the domain
             self._start_inner(state, state.x)

@@ -1,7 +1,8 @@
 """The method of multipliers for noisy batches, with a first-order optimizer as its inner solver.
 
-Every batch gives one inner step and one strongly under-relaxed multiplier step. This is a heuristic:
-the inner optimizer's short steps stand in for the proximal term, and there is no optimality test.
+Every batch gives one inner step and one strongly under-relaxed multiplier step. This is a
+heuristic: the inner optimizer's short steps stand in for the proximal term, and there is no
+optimality test.
 """
 
 import math
