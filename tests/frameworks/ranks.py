@@ -52,7 +52,7 @@ class Run:
             "multipliers": {"max_inner": 2},
             "trust-region": {
                 "max_cg_steps": 4,
-                "curvature": "auto" if wrapper == "ddp" else "finite-difference",
+                "curvature": "auto" if wrapper == "ddp" or self.ranks > 1 else "finite-difference",
             },
         }.get(kind, {})
         self.subject, self.nan, self.calls = (

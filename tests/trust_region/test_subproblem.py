@@ -68,7 +68,7 @@ def test_every_solver_gives_the_cauchy_decrease_even_badly_preconditioned(
 
 
 def test_the_compact_matrices_are_the_bfgs_recursion():
-    hessian, pairs = problem(0, 8.0)[1], Pairs(SPACE.zeros(3, 2))
+    hessian, pairs = problem(0, 8.0)[1], Pairs(SPACE.zeros(2, 3))
     steps = torch.randn(5, 6, dtype=torch.float64)
     for step in steps:
         pairs.add(step, hessian @ step)

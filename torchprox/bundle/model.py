@@ -54,7 +54,9 @@ class Model:
         """What `tol` is relative to: |f| + 1, with the 1 fitted to the objective's range."""
         spread = max(state.first_value - state.value, 1e-3 * state.first_slope * state.reach)
         resolvable = min(0.1, 5e10 * self.oracle.eps) * min(spread, self._variation(state))
-        return abs(state.value) + max(min(1.0, 0.01 * spread), resolvable) or 1e-300
+        # A large constant in f must not loosen the test more than its rounding does.
+        height = min(abs(state.value), max(1e3 * spread, 1e11 * self.oracle.eps * abs(state.value)))
+        return height + max(min(1.0, 0.01 * spread), resolvable) or 1e-300
 
     def noise(self, state: BundleState) -> float:
         """The rounding error of a value near the centre."""

@@ -12,8 +12,6 @@ from torch import Tensor
 from torchprox.core.oracle import Product
 from torchprox.core.space import Space
 
-_STEPS = 30
-
 
 class Spectrum(NamedTuple):
     """The norm as far as seen, and a unit direction of negative curvature, if any."""
@@ -38,13 +36,15 @@ def _lanczos(space: Space, product: Product, q: Tensor) -> Iterator[tuple[Tensor
         previous, q = q, rest / beta
 
 
-def probe_spectrum(space: Space, product: Product, start: Tensor, noise: float) -> Spectrum:
+def probe_spectrum(
+    space: Space, product: Product, start: Tensor, noise: float, steps: int = 30
+) -> Spectrum:
     """Curvature above `-noise` times the norm counts as none."""
     length = space.norm(start)
     if not length:
         return Spectrum(0.0)
     start = start / length
-    run = itertools.islice(_lanczos(space, product, start), min(_STEPS, space.size))
+    run = itertools.islice(_lanczos(space, product, start), min(steps, space.size))
     entries = np.array([(alpha, beta) for _, alpha, beta in run])
     if not len(entries):
         return Spectrum(math.nan)

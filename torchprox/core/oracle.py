@@ -150,7 +150,7 @@ class AutogradOracle(Oracle):
 
     def _read(self, value: Tensor, gradient: Tensor) -> Sample:
         square = self.space.total(torch.dot(gradient, gradient))
-        if value.device.type == "cpu":
+        if value.is_cpu:
             number, square_norm = value.item(), square.item()
         else:
             number, square_norm = torch.stack([value, square]).tolist()

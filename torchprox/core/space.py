@@ -57,6 +57,12 @@ class Space:
         self.device = views[0].device
         self.dtype = torch.float64 if torch.float64 in self._dtypes else torch.float32
         self.horizon = 1e20 if self.dtype == torch.float64 else 1e12
+        # One plain tensor is the common case, and on small problems conversions outweigh the maths.
+        self._simple = [t.dtype for t in self.tensors] == [self.dtype] and type(
+            tensors[0]
+        ) is Tensor
+        self._on_host = self.device.type == "cpu" and not self.sharded
+        self._exact = all(dtype == self.dtype for dtype in self._dtypes)
         self.eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)
 
     @classmethod
@@ -86,6 +92,8 @@ class Space:
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from one tensor per variable; None stands for zeros."""
+        if self._simple and (only := tensors[0]) is not None and only.layout is torch.strided:
+            return only.detach().flatten().to(self.device, self.dtype, copy=True)
         pieces = [
             self.zeros(size=size)
             if tensor is None
@@ -112,6 +120,8 @@ class Space:
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         """New tensors with the variables' shapes, dtypes and devices. Differentiable."""
+        if self._simple:
+            return [(vector.view(self._shapes[0]) if len(self._shapes[0]) != 1 else vector).clone()]
         copies = []
         for piece, dtype, tensor in zip(self.split(vector), self._dtypes, self.tensors):
             copy = piece.to(tensor.device, dtype, copy=True)
@@ -122,6 +132,8 @@ class Space:
         """Arrange one tensor per variable in the structure that the user gave."""
         if self._structure is None:
             return tensors
+        if self._structure.is_leaf():
+            return tensors[0]
         return pytree.tree_unflatten(tensors, self._structure)
 
     def to_user(self, vector: Tensor) -> Any:
@@ -179,7 +191,7 @@ class Space:
 
     def rounded(self, vector: Tensor) -> Tensor:
         """The nearest vector that the variables' dtypes can hold."""
-        if all(dtype == self.dtype for dtype in self._dtypes):
+        if self._exact:
             return vector
         return self.flatten(self.unflatten(vector))
 
@@ -215,7 +227,11 @@ class Space:
 
     def to_device(self, values: Any) -> Tensor:
         """Host numbers, such as the weights of a combination, as a tensor beside the vectors."""
-        return torch.as_tensor(np.ascontiguousarray(values), dtype=self.dtype).to(self.device)
+        return (
+            torch.from_numpy(np.ascontiguousarray(values, np.float64))
+            .to(self.dtype)
+            .to(self.device)
+        )
 
     # Reductions. Each one that returns host numbers is one read.
 
@@ -225,13 +241,13 @@ class Space:
 
     def read(self, partial_sums: Tensor) -> np.ndarray:
         """Complete sums over local entries, and bring them to the host as float64."""
-        return self.total(partial_sums).cpu().numpy().astype(np.float64)
+        return np.array(self.total(partial_sums).cpu().numpy(), dtype=np.float64)
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         return self.total(torch.dot(a, b)).item()
 
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        if self.device.type == "cpu" and not self.sharded:  # reads are free here; stacking is not
+        if self._on_host:  # reads are free here; stacking is not
             return [torch.dot(a, b).item() for a, b in pairs]
         return self.total(torch.stack([torch.dot(a, b) for a, b in pairs])).tolist()
 

@@ -59,6 +59,7 @@ S = TypeVar("S", bound=SaddleState)
 
 class SaddleMethod(Method[S]):
     name: str
+    norm_steps = 30
 
     def __init__(self, problem: Problem, options: SaddleOptions) -> None:
         super().__init__(problem.space, problem.oracle.meter)
@@ -86,7 +87,7 @@ class SaddleMethod(Method[S]):
 
     def start(self, state: S) -> None:
         if not state.started:
-            state.norm = state.norm or self.problem.A.estimate_norm() or 1.0
+            state.norm = state.norm or self.problem.A.estimate_norm(self.norm_steps) or 1.0
             state.x = self.problem.prox(state.x, 1e-30)
         sample = self.oracle.evaluate(state.x)
         if not sample.finite:
@@ -162,7 +163,7 @@ class SaddleMethod(Method[S]):
 
     def secants(self, move: Tensor, change: Tensor, gradient_norm: float) -> np.ndarray:
         """|change of gradient| / |move| on each side, less what rounding can explain."""
-        changes, moves = np.sqrt(self.problem.squares(change, move)).reshape(2, 2)
+        changes, moves = np.sqrt([self.problem.squares(change), self.problem.squares(move)])
         changes = np.maximum(changes - 100 * self.oracle.eps * gradient_norm, 0)
         return np.divide(changes, moves, out=np.zeros(2), where=moves > 0)
 

@@ -50,6 +50,8 @@ class BaxgMethod(SaddleMethod[BaxgState]):
     def __init__(self, problem: Problem, options: SaddleOptions) -> None:
         super().__init__(problem, options)
         self._subsolver = Subsolver(problem, options.inner)
+        if self._subsolver.kind != "pagd":  # otherwise |A| is only a unit
+            self.norm_steps = 4
 
     def init(self, x: Tensor) -> BaxgState:
         return BaxgState(
@@ -129,16 +131,9 @@ class BaxgMethod(SaddleMethod[BaxgState]):
         self, sample: Sample, gradient: Tensor, advance: Tensor, move: Tensor
     ) -> np.ndarray:
         """For each side: <dg, advance>, |dg|^2, |advance|^2 and <advance, move>."""
-        changes, advances, moves = map(
-            self.problem.split, (sample.gradient - gradient, advance, move)
-        )
-        pairs = [
-            *zip(changes, advances),
-            *zip(changes, changes),
-            *zip(advances, advances),
-            *zip(advances, moves),
-        ]
-        sums = np.array(self.space.dots(*pairs)).reshape(4, 2)
+        change = sample.gradient - gradient
+        firsts, seconds = (change, change, advance, advance), (advance, change, advance, move)
+        sums = np.array(self.problem.products(torch.stack(firsts), torch.stack(seconds))).T
         rounding = 10 * self.oracle.eps * sample.gradient_norm * np.sqrt(sums[2])
         sums[:2, sums[0] <= rounding] = 0
         return sums

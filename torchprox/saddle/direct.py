@@ -35,11 +35,11 @@ class DirectSolver:
         left, values, right = self._factors
         self._problem.A.count(4)
         p, q = sub.w0 @ left, right @ sub.v0
-        denominator = values.square() + sub.shift
-        dw = left @ (torch.add(values * q, p, alpha=-1 / sub.sigma) / denominator)
-        s = (torch.add(values * p, q, alpha=1 / sub.tau) / denominator).neg_() @ right
+        gain = torch.addcmul(values.new_full((), sub.shift), values, values).reciprocal_()
+        dw = left.mv(torch.addcmul(p * (-1 / sub.sigma), values, q).mul_(gain))
+        s = torch.addcmul(q * (-1 / sub.tau), values, p, value=-1).mul_(gain) @ right
         if len(p) < len(dw):  # what A does not see takes a plain gradient step
-            dw = torch.add(dw, sub.w0 - left @ p, alpha=-sub.tau)
+            dw = dw.add_(torch.addmv(sub.w0, left, p, alpha=-1), alpha=-sub.tau)
         if len(q) < len(s):
             s = torch.add(s, sub.v0 - q @ right, alpha=-sub.sigma)
         return Solution(torch.cat([dw, s]))

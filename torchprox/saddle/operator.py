@@ -154,7 +154,7 @@ class Coupling:
             return torch.stack([self.times(unit) for unit in units], 1)
         return torch.stack([self.adjoint(unit) for unit in units])
 
-    def estimate_norm(self) -> float:
+    def estimate_norm(self, steps: int) -> float:
         """Slightly over |A|, by Lanczos. Also refuses an adjoint that does not match."""
         like = self._like
         v, w = self._dual.random(0).to(like.dtype), self._primal.random(1).to(like.dtype)
@@ -166,5 +166,7 @@ class Coupling:
                     f"rmatvec is not the adjoint of a finite, linear matvec: <w, Av> = {there:.6g} "
                     f"but <A'w, v> = {back:.6g}."
                 )
-        spectrum = probe_spectrum(self._dual, lambda u: self.adjoint(self.times(u)), v, noise=1.0)
+        spectrum = probe_spectrum(
+            self._dual, lambda u: self.adjoint(self.times(u)), v, noise=1.0, steps=steps
+        )
         return 1.02 * spectrum.norm**0.5

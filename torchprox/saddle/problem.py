@@ -112,9 +112,14 @@ class Problem:
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         return x.split_with_sizes(self.A.shape)
 
-    def squares(self, *vectors: Tensor) -> list[float]:
-        """The squared norms of each vector's two sides."""
-        return self.space.dots(*((part, part) for vector in vectors for part in self.split(vector)))
+    def products(self, first: Tensor, second: Tensor) -> list[list[float]]:
+        """For w, then for v, the inner products of two stacks' rows. One read."""
+        sides = (first * second).split_with_sizes(self.A.shape, -1)
+        return torch.stack([side.sum(-1) for side in sides]).tolist()
+
+    def squares(self, vector: Tensor) -> list[float]:
+        """The squared norms of the two sides."""
+        return self.space.dots(*((part, part) for part in self.split(vector)))
 
     def skew(self, x: Tensor) -> Tensor:
         """Q x = (A v, -A'w)."""
@@ -128,13 +133,16 @@ class Problem:
         return torch.cat([self.primal.prox(w, step), self.dual.prox(v, step)])
 
     def balances(self, x: Tensor, gradient: Tensor, skew: Tensor) -> list[Balance]:
-        sides = list(zip(*map(self.split, (gradient + skew, gradient, skew, x))))
-        squares = self.space.dots(*((part, part) for parts in sides for part in parts))
-        balances = [Balance(*map(math.sqrt, squares[i : i + 4])) for i in (0, 4)]
+        rows = torch.stack([gradient + skew, gradient, skew, x])
+        balances = [Balance(*map(math.sqrt, squares)) for squares in self.products(rows, rows)]
         for index, side in enumerate((self.primal, self.dual)):
             if not side.free:
                 # With a unit step, a bounded set would cap the residual of a steep problem.
-                own, (slope, _, _, point) = balances[index], sides[index]
+                own, slope, point = (
+                    balances[index],
+                    self.split(rows[0])[index],
+                    self.split(x)[index],
+                )
                 step = min(1.0, 10 * (1 + own.point) / (1 + max(own.gradient, own.coupling)))
                 if step > 0:
                     balances[index] = own._replace(

@@ -49,7 +49,7 @@ class TrustRegionMethod(Method[TrustRegionState]):
         return TrustRegionState(
             x=x,
             gradient=self.space.zeros(),
-            pairs=Pairs(self.space.zeros(memory, 2)),
+            pairs=Pairs(self.space.zeros(2, memory)),
             source=Source.UNDECIDED if autograd else Source.DIFFERENCES,
             radius=options.initial_radius or 0.0,
         )
@@ -176,7 +176,8 @@ class TrustRegionMethod(Method[TrustRegionState]):
 
         if options.curvature == "quasi-newton":
             change = sample.gradient - state.gradient
-            state.pairs.add(move, change)
+            if space.dot(move, change) > 0:
+                state.pairs.add(move, change)
             if ratio > 1.9 and length < 1e-3 * state.radius:  # the pairs describe another region
                 state.pairs.added = 0
         state.last_residual, self._product = state.residual, product

@@ -1,5 +1,7 @@
 """Curvature pairs (s, Bs), and the L-BFGS matrices that they define, in compact form."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,67 +13,70 @@ from torchprox.core.space import Space
 
 
 def default_memory(variables: int) -> int:
-    return min(20, max(3, 2**23 // variables))
+    return min(20, 2 * variables + 2, max(3, 2**23 // variables))
 
 
 @dataclass
 class Pairs:
-    """A ring of the latest pairs: `vectors[i]` holds s and Bs."""
+    """A ring of the latest pairs with <s, Bs> > 0: `vectors[0]` holds s, and `vectors[1]` Bs."""
 
     vectors: Tensor
     added: int = 0
 
     def add(self, s: Tensor, image: Tensor) -> None:
-        if len(self.vectors):
-            torch.stack([s, image], out=self.vectors[self.added % len(self.vectors)])
+        if size := self.vectors.shape[1]:
+            self.vectors.select(1, self.added % size).copy_(torch.stack([s, image]))
             self.added += 1
 
     def matrices(self, space: Space) -> "Lbfgs | None":
-        """A snapshot that later pairs do not affect; None without a usable pair. One read."""
-        count = min(self.added, len(self.vectors))
-        if not count:
+        """A snapshot that later pairs do not affect; None without usable pairs. One read."""
+        size = self.vectors.shape[1]
+        if self.added <= 0 or not size:
             return None
-        rows = self.vectors[:count].flatten(0, 1).clone()
-        gram = space.read(rows @ rows.T)
-        s = 2 * (np.arange(self.added - count, self.added) % len(self.vectors))
-        s = s[(gram[s, s + 1] > 1e-30) & np.isfinite(gram[s, s] + gram[s + 1, s + 1])]
-        return Lbfgs(space, rows, gram, s) if len(s) and np.isfinite(gram).all() else None
+        if self.added < size:
+            rows = self.vectors[:, : self.added].clone().flatten(0, 1)
+        else:
+            rows = self.vectors.roll(-self.added, 1).flatten(0, 1)
+        count = len(rows) // 2
+        sums = space.read(rows @ rows[count:].T)
+        usable = sums.diagonal().min() > 0 and sums[-1, -1] > 0 and math.isfinite(sums.sum())
+        return Lbfgs(space, rows, sums[:count], sums[count:]) if usable else None
 
 
 class Lbfgs:
     """Byrd, Nocedal and Schnabel's forms: a multiple of the identity plus `rows' middle rows`."""
 
-    def __init__(self, space: Space, rows: Tensor, gram: np.ndarray, s: np.ndarray) -> None:
-        self._space, self._rows = space, rows
-        self._order = np.concatenate([s, s + 1])
-        self._scales = np.tile(gram[s, s + 1] ** -0.5, 2)  # so that every <s, Bs> is 1
-        gram = gram[self._order[:, None], self._order] * self._scales[:, None] * self._scales
-        count = len(s)
-        self._ss, self._sy, self._yy = (
-            gram[:count, :count],
-            gram[:count, count:],
-            gram[count:, count:],
-        )
-        self._gamma = float(1 / self._yy[-1, -1])
+    def __init__(self, space: Space, rows: Tensor, sy: np.ndarray, yy: np.ndarray) -> None:
+        self._space, self._rows, self._sy, self._yy = space, rows, sy, yy
+        self._gamma = float(sy[-1, -1] / yy[-1, -1])
 
     def inverse(self) -> Product:
         count, gamma = len(self._sy), self._gamma
-        solve = np.linalg.inv(np.triu(self._sy))
+        solve = np.linalg.inv(self._sy * _upper(count))
+        inner = gamma * self._yy
+        inner.flat[:: count + 1] += self._sy.diagonal()
         middle = np.zeros((2 * count, 2 * count))
-        middle[:count, :count] = solve.T @ (np.eye(count) + gamma * self._yy) @ solve
-        middle[:count, count:], middle[count:, :count] = -gamma * solve.T, -gamma * solve
+        middle[:count, :count] = solve.T @ inner @ solve
+        middle[count:, :count] = solve = -gamma * solve
+        middle[:count, count:] = solve.T
         return self._operator(gamma, middle)
 
     def hessian(self) -> Product:
         count, delta = len(self._sy), 1 / self._gamma
+        ss = self._space.read(self._rows[:count] @ self._rows[:count].T)
         lower = np.tril(self._sy, -1)
-        block = np.block([[delta * self._ss, lower], [lower.T, -np.eye(count)]])
-        sides = np.repeat([delta, 1.0], count)
-        return self._operator(delta, -sides[:, None] * np.linalg.pinv(block, 1e-15) * sides)
+        block = np.block([[delta * ss, lower], [lower.T, -np.diag(self._sy.diagonal())]])
+        scales = np.abs(block.diagonal()) ** -0.5  # pairs differ in length by many orders
+        sides = scales * np.repeat([delta, 1.0], count)
+        inverse = np.linalg.pinv(block * scales * scales[:, None], 1e-15)
+        return self._operator(delta, -sides[:, None] * inverse * sides)
 
     def _operator(self, multiple: float, middle: np.ndarray) -> Product:
         space, rows, columns = self._space, self._rows, self._rows.T
-        whole = np.zeros((len(rows), len(rows)))
-        whole[self._order[:, None], self._order] = middle * self._scales[:, None] * self._scales
-        mixing = space.to_device(whole)
+        mixing = space.to_device(middle)
         return lambda v: torch.addmv(v, columns, mixing.mv(space.total(rows.mv(v))), beta=multiple)
+
+
+@functools.cache
+def _upper(count: int) -> np.ndarray:
+    return np.triu(np.ones((count, count)))

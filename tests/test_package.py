@@ -1,0 +1,54 @@
+import pathlib
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parents[1]
+
+
+def call(*command, **options):
+    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
+    project, target = tmp_path / "project", tmp_path / "target"
+    shutil.copytree(
+        ROOT / "torchprox", project / "torchprox", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, project)
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
+    if source == "wheel":
+        call(*pip, "wheel", *offline, "-w", tmp_path, project)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        git = "git", "-C", project, "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for command in (["init"], ["add", "."], ["commit", "-m", "test"]):
+            call(*git, *command)
+        requirement = f"git+{project.as_uri()}"
+    call(*pip, "install", *offline, "--target", target, requirement)
+    script = "import torch, torchprox as t; print(t.__file__, t.minimize(torch.abs, torch.ones(1)).success)"
+    assert call(sys.executable, "-c", script, cwd=target).split() == [
+        str(target / "torchprox/__init__.py"),
+        "True",
+    ]
+    assert (target / "torchprox/py.typed").exists()
+
+
+def test_imports_point_one_way():
+    arrows = set()
+    for path in (ROOT / "torchprox").glob("*/**/*.py"):
+        family = path.relative_to(ROOT).parts[1]
+        arrows |= {
+            (family, other)
+            for other in re.findall(r"^ *from torchprox\.(\w+)", path.read_text(), re.M)
+        }
+    across = {(family, other) for family, other in arrows if other not in (family, "core")}
+    assert across == {("monotone", "trust_region"), ("saddle", "prox")}
