@@ -34,7 +34,8 @@ def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
             call(*git, *command)
         requirement = f"git+{project.as_uri()}"
     call(*pip, "install", *offline, "--target", target, requirement)
-    script = "import torch, torchprox as t; print(t.__file__, t.minimize(torch.abs, torch.ones(1)).success)"
+    script = "import torch, torchprox as t; "
+    script += "print(t.__file__, t.minimize(torch.abs, torch.ones(1)).success)"
     assert call(sys.executable, "-c", script, cwd=target).split() == [
         str(target / "torchprox/__init__.py"),
         "True",

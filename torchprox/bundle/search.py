@@ -50,9 +50,9 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
             fit = 0.5 * predicted / (predicted - decrease) if predicted > decrease else 0.5
             factor = min(max(fit, 0.1), 0.5)
 
+        if best is not None and (factor < 1 or model.oracle.meter.spent):
+            break
         if factor < 1:
-            if best is not None:
-                break
             shrunk, state.recent_nulls, state.degenerate = True, 0, False
         length *= factor
         del trial, point  # long vectors are dear

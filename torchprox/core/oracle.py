@@ -80,9 +80,13 @@ class Meter:
         self.counts = Evaluations()
         self.limit = max_evals
 
+    @property
+    def spent(self) -> bool:
+        return self.limit is not None and self.counts.values >= self.limit
+
     def charge(self, *, gradient: bool = True) -> None:
         """Account for one call of the user's function, before it is made."""
-        if self.limit is not None and self.counts.values >= self.limit:
+        if self.spent:
             raise BudgetSpent
         self.counts.values += 1
         self.counts.gradients += gradient

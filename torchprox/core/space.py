@@ -58,9 +58,7 @@ class Space:
         self.dtype = torch.float64 if torch.float64 in self._dtypes else torch.float32
         self.horizon = 1e20 if self.dtype == torch.float64 else 1e12
         # One plain tensor is the common case, and on small problems conversions outweigh the maths.
-        self._simple = [t.dtype for t in self.tensors] == [self.dtype] and type(
-            tensors[0]
-        ) is Tensor
+        self._simple = [(type(t), t.dtype) for t in self.tensors] == [(Tensor, self.dtype)]
         self._on_host = self.device.type == "cpu" and not self.sharded
         self._exact = all(dtype == self.dtype for dtype in self._dtypes)
         self.eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)

@@ -9,7 +9,7 @@ from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.optimizer import Group
-from torchprox.core.options import parse
+from torchprox.core.options import check_choice, parse
 from torchprox.core.result import Result
 from torchprox.core.space import Space
 from torchprox.saddle.base import SaddleMethod
@@ -135,6 +135,10 @@ class BAXG(ClosureOptimizer):
         super().__init__(
             groups, {"method": "baxg", **options}, process_group, A=A, dual_prox=dual_prox
         )
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        check_choice("dual", group.get("dual", False), (False, True))
 
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> SaddleMethod[Any]:
         roles = [bool(g.get("dual")) for g in groups for p in g["params"] if p.requires_grad]
