@@ -91,9 +91,11 @@ def test_minibatch_training_meets_the_constraint_with_the_right_multiplier(inner
             output.square().mean() - 1,
         )
 
+    powers = []
     for _ in range(1000):
         optimizer.step(closure)
-    assert model(x).square().mean().item() == pytest.approx(1, abs=0.1)
+        powers.append(model(x).square().mean().item())
+    assert sum(powers[500:]) / 500 == pytest.approx(1, abs=0.03)  # single iterates are noisy
     assert optimizer.multipliers.item() == pytest.approx(1, abs=0.2)
     assert not optimizer.converged
 

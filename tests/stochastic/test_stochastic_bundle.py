@@ -235,6 +235,16 @@ def test_narrow_parameters_keep_small_updates(dtype):
     assert optimizer.state[x]["mean"].dtype == torch.float32
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noise_free_run_with_no_scheduler_does_not_burst(seed):
+    torch.manual_seed(seed)
+    x, model = torch.randn(128, 4), nn.Sequential(nn.Linear(4, 32), nn.Tanh(), nn.Linear(32, 1))
+    y = x[:, :1].sin() + x[:, 1:2] * x[:, 2:3]
+    optimizer = StochasticBundle(model.parameters())
+    losses = [fit(optimizer, lambda: (model(x) - y).square().mean(), 1) for _ in range(500)]
+    assert max(losses[150:]) < 0.02 * losses[0]
+
+
 def test_lora_leaves_its_zero_matrix():
     down, up = nn.Linear(16, 2, bias=False), nn.Linear(2, 16, bias=False)
     nn.init.zeros_(up.weight)

@@ -132,6 +132,8 @@ class Chunk:
         """Multiply the weights that have gradients by `shrink`, and step along minus `work`."""
         if isinstance(share, Tensor):
             self.work.mul_(share.to(self.work))
+        else:
+            rate *= share
         if self.probes:
             for stack, limits in zip(self._stacks, self._stack_limits):
                 stack.mul_(limits)

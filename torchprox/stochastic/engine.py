@@ -39,7 +39,9 @@ class _Batch:
     gradients: list[list[Any]]
     weights: list[list[Tensor]]
     rates: list[float]
+    fade: float
     gate: Scalar
+    brake: Scalar = 1.0
     slopes: list[Any] = field(default_factory=list)
     descents: list[Any] = field(default_factory=list)
     direction_norms: list[Tensor] = field(default_factory=list)
@@ -103,17 +105,22 @@ class Engine:
             gradients,
             [c.parameters if self._plain else [*map(real_view, c.parameters)] for c in self.chunks],
             [rates[chunk.group][0] for chunk in self.chunks],
+            max(fade for _, fade in rates),
             gate,
         )
         age = self.counters.clock - self._newest
         if self._probes and age == 1:
             self._begin(batch)
         reviews = bool(self._probes) and age % review_interval(age) == 0
-        record["step_size"] = self._advance(batch, square, loss, reviews)
+        square = square.nan_to_num(0.0, 0.0) if isinstance(gate, Tensor) else square
+        floor = torch.add(self._tiny, square, alpha=_RELATIVE_FLOOR**2 / self._entries)
+        if self._probes:
+            batch.brake = self.size.brake(floor, age, batch.fade, gate)
+        record["step_size"] = self._advance(batch, floor, loss, reviews)
         if self._probes:
             self.pending += self.shards.sum(self._total([p.products for _, p in self._probes]))
             if reviews:
-                self._review(batch, max(fade for _, fade in rates))
+                self._review(batch)
             size = self.size
             record |= {"distance": size.distance, "damping": size.damping, "slope": size.slope}
         return record
@@ -138,11 +145,9 @@ class Engine:
         self.size.skipped = self.size.skipped + (1 - gate)
         return 0.0 if witness.is_cpu else gate
 
-    def _advance(self, batch: _Batch, square: Tensor, loss: Tensor | None, reviews: bool) -> Scalar:
+    def _advance(self, batch: _Batch, floor: Tensor, loss: Tensor | None, reviews: bool) -> Scalar:
         """Update the moments and the parameters; return the first chunk's step."""
         floored = loss is not None and batch.groups[0]["lower_bound"] is not None
-        square = square.nan_to_num(0.0, 0.0) if isinstance(batch.gate, Tensor) else square
-        floor = torch.add(self._tiny, square, alpha=_RELATIVE_FLOOR**2 / self._entries)
         held, share = [], batch.gate
         for index, (chunk, group) in enumerate(zip(self.chunks, batch.groups)):
             slopes, descent = chunk.find_direction(
@@ -172,15 +177,16 @@ class Engine:
 
     def _step_size(self, batch: _Batch, index: int, share: Scalar) -> Scalar:
         step = batch.rates[index] * share
-        return self.size.unit * step if self.chunks[index].probes else step
+        return self.size.unit * (step * batch.brake) if self.chunks[index].probes else step
 
     def _move(self, batch: _Batch, index: int, share: Scalar) -> None:
         shrink: Scalar = 1.0
         if decay := batch.groups[index]["weight_decay"]:
             shrink = 1 - decay * self._step_size(batch, index, share)
             shrink = shrink.clamp_min(0) if isinstance(shrink, Tensor) else shrink
-        weights, gradients = batch.weights[index], batch.gradients[index]
-        self.chunks[index].move(weights, gradients, batch.rates[index], share, shrink)
+        chunk, weights, gradients = self.chunks[index], batch.weights[index], batch.gradients[index]
+        share = share * batch.brake if chunk.probes else share
+        chunk.move(weights, gradients, batch.rates[index], share, shrink)
 
     def _floor_share(self, batch: _Batch, loss: Tensor) -> Tensor:
         descents = self._together(batch.descents)
@@ -206,7 +212,7 @@ class Engine:
         rows = self._together(rows)
         return rows[0] if len(rows) == 1 else torch.stack(rows).sum(0)
 
-    def _review(self, batch: _Batch, fade: float) -> None:
+    def _review(self, batch: _Batch) -> None:
         rows = [
             torch.cat([batch.slopes[index], probes.gradient_sum.abs().sum(0, keepdim=True)])
             for index, probes in self._probes
@@ -220,7 +226,8 @@ class Engine:
             sums, norms = whole[:3], whole[3:].sqrt().view(2, -1)
         counters = self.counters
         steps, counters.reviewed = min(counters.clock - counters.reviewed, 8), counters.clock
-        ageing = self.size.review(*self.pending, *sums, steps=steps, fade=fade)
+        beta = max(batch.groups[index]["betas"][0] for index, _ in self._probes)
+        ageing = self.size.review(*self.pending, *sums, steps=steps, fade=batch.fade, beta=beta)
         self.pending.zero_()
         for _, probes in self._probes:
             probes.gradient_sum.mul_(ageing.to(probes.gradient_sum))

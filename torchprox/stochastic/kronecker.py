@@ -14,7 +14,7 @@ Kernel = Callable[[], object]
 _FREE_STATE = 2**17  # a factor may always take this many numbers
 _LEAST_BLOCK = 8
 _RANKS = 4  # per factor of e in an eigenvalue
-_SMALL_INTERVALS = 4, 32
+_SMALL_INTERVALS = 2, 32
 _LARGE_INTERVALS = 8, 64
 _SHIFT = 1e-5  # of the trace: keeps a refresh continuous where the covariance is singular
 

@@ -8,7 +8,7 @@ from torchprox.stochastic.layout import carve
 
 # A short memory would shrink the step of a long run far too early.
 _TREND_RATE = 0.01
-_HORIZONS = 3
+_HORIZONS = 4
 
 
 class Probes:
@@ -16,7 +16,7 @@ class Probes:
 
     Attributes:
         travel: The start minus the present point.
-        trend: The mean direction over the last third of the run, and at least a hundred steps.
+        trend: The mean direction over the last quarter of the run, and at least a hundred steps.
         gradient_sum: A weighted sum of gradients, in the metric's basis.
         products: This step's weighted <g, travel>, and <g, trend>, over this rank's entries.
     """

@@ -16,7 +16,12 @@ _GROWTH = 1.5
 _DISTANCE_SHARE = 0.7
 _GAIN = 0.1
 _GAIN_POWER = 4
-_TOO_SHORT = 0.5
+_TOO_SHORT = 0.7
+_RETREAT = 0.7
+_RELAXATION = 0.1  # of the gain
+_SPIKE = 8.0
+_LEVEL_RATE = 0.03
+_HARDEST_BRAKE = 0.1
 _LEAST_DAMPING = 1e-5
 _TRUST = 0.1
 _ZERO_MATRIX_RMS = 1e-3
@@ -38,6 +43,8 @@ class StepSize:
         unit: Their product: the step before a scheduler's multiplier.
         slope: The loss's slope along the recent directions, relative to what the model expects.
         agreement: The same along the latest direction alone, smoothed: 1 if steps change nothing.
+        ceiling: A cap on `damping`, just under where steps last turned unstable.
+        level: The running mean of the log of the squared gradient norm, up to a constant.
         progress: The weighted sum of <g, x0 - x>, which is the numerator of the distance bound.
         cut: The aggregate cut's height over the lower bound, times `cut_weight`.
         skipped: The number of batches with a non-finite gradient or loss.
@@ -48,6 +55,8 @@ class StepSize:
     unit: Tensor
     slope: Tensor
     agreement: Tensor
+    ceiling: Tensor
+    level: Tensor
     progress: Tensor
     cut: Tensor
     cut_weight: Tensor
@@ -56,7 +65,7 @@ class StepSize:
     @classmethod
     def blank(cls, like: Tensor) -> "StepSize":
         blank = cls(*(like.new_zeros(()) for _ in fields(cls)))
-        blank.damping = blank.damping + 1
+        blank.damping = blank.ceiling = blank.damping + 1
         return blank
 
     def begin(self, weight_rms: Tensor, fan_in: Tensor) -> None:
@@ -75,6 +84,7 @@ class StepSize:
         *,
         steps: int,
         fade: float,
+        beta: float,
     ) -> Tensor:
         """Take in the sums of the last `steps` steps; return the factor that ages the gradient sum.
 
@@ -90,12 +100,32 @@ class StepSize:
         self.distance, self.progress = distance, progress * ageing
 
         self.slope = (trend / descent).nan_to_num(0.0).clamp(-steps, steps) / steps
-        self.agreement = self.agreement.lerp((fresh / descent).nan_to_num(0.0).clamp(-1, 1), 0.3)
-        signal = torch.maximum(self.slope, (self.agreement - _TOO_SHORT) * 2.5).clamp_max(1)
-        factor = (signal * (steps * _GAIN * fade**_GAIN_POWER)).exp()
-        self.damping = (self.damping * factor).clamp(_LEAST_DAMPING, 1)
+        self._damp((fresh / descent).nan_to_num(0.0), steps * _GAIN * fade**_GAIN_POWER, beta)
         self.unit = distance * self.damping
         return ageing
+
+    def _damp(self, swing: Tensor, gain: float, beta: float) -> None:
+        """A gradient that flips at every step gives a `swing` of -(1 + beta) / (1 - beta)."""
+        self.agreement = self.agreement.lerp(swing.clamp(-1, 1), 0.3)
+        shortfall = (self.agreement - _TOO_SHORT) * 2.5
+        relaxed = self.ceiling * (shortfall.clamp_min(_RELAXATION) * gain).exp()
+        ceiling = torch.where(swing < -1 / (1 - beta), _RETREAT * self.damping, relaxed)
+        self.ceiling = ceiling.clamp(_LEAST_DAMPING, 1)
+        factor = (torch.maximum(self.slope, shortfall) * gain).exp()
+        self.damping = (self.damping * factor).clamp_min(_LEAST_DAMPING).minimum(self.ceiling)
+
+    def brake(self, square: Tensor, age: int, fade: float, gate: Scalar) -> Scalar:
+        """The share of this step to take: under 1 if the squared gradient norm has leapt.
+
+        An unstable step can blow the loss up between two reviews. The brake slights rare, large
+        gradients, so it fades as a scheduler decays the rate.
+        """
+        height = square.log()
+        self.level = self.level.lerp(height, gate * max(_LEVEL_RATE, 1 / age))
+        gap, least = self.level - height, math.log(_HARDEST_BRAKE)
+        if gap.is_cpu:
+            return math.exp(fade * min(max((gap.item() + math.log(_SPIKE)) / 2, least), 0))
+        return (((gap + math.log(_SPIKE)) / 2).clamp(least, 0) * fade).exp()
 
     def limits(self, weight_norms: Tensor, direction_norms: Tensor, slack: Tensor) -> Tensor:
         """Each parameter's step: at most what moves a matrix by a tenth of its norm + `slack`."""
