@@ -62,7 +62,7 @@ class StochasticBundle(Optimizer):
         self,
         params: ParamsT,
         lr: float | Tensor | None = None,
-        betas: tuple[float, float] = (0.9, 0.998),
+        betas: tuple[float, float] = (0.85, 0.998),
         eps: float | None = None,
         weight_decay: float = 0.0,
         *,
