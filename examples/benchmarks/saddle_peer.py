@@ -65,7 +65,7 @@ def primal_dual(p, iterations, callback=None):
 
 
 def cost(p, budget):
-    """Iterations to a KKT residual of 1e-6 (None on a miss), and the seconds without the checks."""
+    """Whether the KKT residual reached 1e-6, the iterations, and the seconds without the checks."""
     count = 0
 
     def check(w, v):
@@ -76,4 +76,4 @@ def cost(p, budget):
 
     with contextlib.suppress(Reached):
         primal_dual(p, budget, check)
-    return count if count < budget else None, timed(lambda: primal_dual(p, count))[1]
+    return count < budget, count, min(timed(lambda: primal_dual(p, count))[1] for _ in range(3))

@@ -29,9 +29,8 @@ def step_cost(make, parameters, skipped, steps):
         optimizer.step()
     seconds = timed(lambda: [optimizer.step() for _ in range(steps)])[1] / steps
     state = [t for own in optimizer.state_dict()["state"].values() for t in own.values()]
-    return seconds, sum(t.numel() for t in state if torch.is_tensor(t)) / sum(
-        map(torch.numel, parameters)
-    )
+    numbers = sum(t.numel() for t in state if torch.is_tensor(t))
+    return seconds, numbers / sum(map(torch.numel, parameters))
 
 
 def steps(sizes, quick):
@@ -61,14 +60,8 @@ def time_to_loss(tasks, seeds, quick):
             loss, seconds = run(task, torchprox.StochasticBundle, seeds, share=share)
             if loss <= goal:
                 break
-        rows.append(
-            [
-                task,
-                budget,
-                f"{share:.0%}" if loss <= goal else "missed",
-                seconds / budget if loss <= goal else MISS,
-            ]
-        )
+        outcome = (f"{share:.0%}", seconds / budget) if loss <= goal else ("missed", MISS)
+        rows.append([task, budget, *outcome])
         print(rows[-1], flush=True)
     name, ratios = threaded("time-to-loss"), {row[0]: row[3] for row in rows}
     rows.append(["geometric mean", "", "", geometric_mean(ratios.values())])
