@@ -7,12 +7,14 @@ import numpy as np
 from torch import Tensor
 
 from torchprox.bundle import cuts, metric
+from torchprox.bundle.audit import audit
 from torchprox.bundle.candidate import Candidate
 from torchprox.bundle.descent import descend
 from torchprox.bundle.model import Model, Trial
 from torchprox.bundle.options import BundleOptions
-from torchprox.bundle.search import audit, search
+from torchprox.bundle.search import search
 from torchprox.bundle.state import BundleState
+from torchprox.bundle.units import UnitOracle, balancing_units
 from torchprox.core.method import Method
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
@@ -20,6 +22,7 @@ from torchprox.core.steadiness import same_sample
 
 _MAX_NULL_STEPS = 30
 _PATIENCE = 60
+_IMBALANCE = 16  # smaller differences between slopes do no harm
 
 
 class BundleMethod(Method[BundleState]):
@@ -29,7 +32,8 @@ class BundleMethod(Method[BundleState]):
         super().__init__(oracle.space, oracle.meter)
         if box is not None and options.is_matrix:
             raise ValueError("bounds need metric='scalar' or metric='fixed'.")
-        self.oracle, self.options, self.model = oracle, options, Model(oracle, options, box)
+        self.oracle, self.options = UnitOracle(oracle, box), options
+        self.model = Model(self.oracle, options)
 
     def init(self, x: Tensor) -> BundleState:
         space, options = self.space, self.options
@@ -38,6 +42,7 @@ class BundleMethod(Method[BundleState]):
         memory *= options.is_matrix
         return BundleState(
             x=x,
+            units=space.zeros().add_(1),
             origin=x,
             cuts=cuts.Cuts.allocate(space, size, memory),
             shape=metric.Shape.allocate(space, memory),
@@ -46,8 +51,12 @@ class BundleMethod(Method[BundleState]):
         )
 
     def start(self, state: BundleState) -> None:
+        with self.oracle.applied(state):
+            self._start(state)
+
+    def _start(self, state: BundleState) -> None:
         if not state.cuts.count:
-            state.x = self.model.confine(state.x)
+            state.x = self.oracle.confine(state.x)
         sample = self.oracle.evaluate(state.x)
         if not sample.finite:
             state.value, state.residual, state.status = sample.value, math.inf, Status.NON_FINITE
@@ -71,13 +80,43 @@ class BundleMethod(Method[BundleState]):
         state.value = state.first_value = state.marked_value = sample.value
         state.travel = state.longest_step = state.last_decrease = state.curvature = 0.0
         state.status, state.marked_residual, state.fruitless = Status.RUNNING, math.inf, 0
-        state.convex, state.degenerate = self.options.convex, False
+        state.convex, state.degenerate, state.rescaled_at = self.options.convex, False, math.inf
         state.cuts.clear()
         state.test_weights[:] = 0
         self.model.add(state, Trial(state.x, sample))
         self.model.test(state)
 
     def step(self, state: BundleState) -> None:
+        with self.oracle.applied(state):
+            self._step(state)
+            if (
+                state.status in (Status.STALLED, Status.PRECISION_LIMIT)
+                and state.steadiness.trusted
+            ):
+                self._rescale(state)
+
+    def _rescale(self, state: BundleState) -> None:
+        """Begin again in balanced units, if unequal slopes may be what stopped the run."""
+        fixed = self.options.metric == "fixed" or self.options.search == "exact"
+        if (
+            fixed
+            or self.meter.spent
+            or state.value > state.rescaled_at - self.model.clear_gain(state)
+        ):
+            return
+        factors = balancing_units(self.space, state)
+        if self.space.max_abs(factors) < _IMBALANCE:
+            return
+        origin, first_value, convex = state.origin / factors, state.first_value, state.convex
+        self.oracle.rescale(state, factors)
+        state.cuts.clear()
+        state.status, state.step, state.shape.rank = Status.RUNNING, 0.0, 0
+        self._start(state)
+        # The progress so far still says what the tolerance is relative to.
+        state.origin, state.first_value, state.rescaled_at = origin, first_value, state.value
+        state.travel, state.convex = self.space.norm(state.x - origin), convex
+
+    def _step(self, state: BundleState) -> None:
         model = self.model
         for _ in range(_MAX_NULL_STEPS):
             if state.residual <= model.tol:
@@ -90,12 +129,14 @@ class BundleMethod(Method[BundleState]):
                 descend(model, state, trial)
                 break
             state.null_steps += 1
-        model.test(state)
-        if state.residual <= model.tol and state.convex:
-            if (trial := audit(model, state)) is not None:
+        certificate, convex = model.test(state), state.convex
+        if state.residual <= model.tol:
+            if (trial := audit(model, state, certificate)) is not None:
                 descend(model, state, trial)
-            if trial is not None or not state.convex:
+            if trial is not None or state.convex != convex:
                 model.test(state)
+            if trial is not None and state.residual <= model.tol:
+                return  # the new centre has yet to be audited
         self._judge(state)
 
     def _search(self, state: BundleState, candidate: Candidate) -> Trial | None:
@@ -155,8 +196,9 @@ class BundleMethod(Method[BundleState]):
     def extras(self, state: BundleState) -> dict[str, Any]:
         info: dict[str, Any] = {"convex": state.convex}
         if state.cuts.count:
-            candidate = self.model.test(state)
-            slope = self.model.slope(state, candidate)
+            with self.oracle.applied(state):
+                candidate = self.model.test(state)
+                slope = self.model.slope(state, candidate) / state.units
             info |= {"subgradient": self.space.to_user(slope), "epsilon": candidate.error}
         return {"info": info}
 

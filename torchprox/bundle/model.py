@@ -10,7 +10,8 @@ from torch import Tensor
 from torchprox.bundle.candidate import Candidate, boxed_candidate, free_candidate
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.state import BundleState
-from torchprox.core.oracle import Oracle, Sample
+from torchprox.bundle.units import Box, UnitOracle
+from torchprox.core.oracle import Sample
 
 _LOCALITY = 0.25
 _TEST_STEP = 10.0
@@ -41,10 +42,12 @@ class Trial:
 class Model:
     """Operations on the cuts in a state."""
 
-    def __init__(
-        self, oracle: Oracle, options: BundleOptions, box: tuple[Tensor, Tensor] | None
-    ) -> None:
-        self.oracle, self.space, self.options, self.box = oracle, oracle.space, options, box
+    def __init__(self, oracle: UnitOracle, options: BundleOptions) -> None:
+        self.oracle, self.space, self.options = oracle, oracle.space, options
+
+    @property
+    def box(self) -> Box | None:
+        return self.oracle.box
 
     @property
     def tol(self) -> float:
@@ -62,13 +65,17 @@ class Model:
         """The rounding error of a value near the centre."""
         return self.oracle.eps * (abs(state.value) + self._variation(state))
 
+    def clear_gain(self, state: BundleState) -> float:
+        """A decrease well over the tolerance, which one steep variable cannot inflate."""
+        size = abs(state.value) + state.first_value - state.value
+        variation = self.space.dot(state.cuts.slopes[state.cuts.centre].abs(), state.x.abs())
+        rounding = self.oracle.eps * (abs(state.value) + variation)
+        return 10 * (self.tol * min(self.scale(state), size or math.inf) + rounding)
+
     @staticmethod
     def _variation(state: BundleState) -> float:
         slope = math.sqrt(state.cuts.gram[state.cuts.centre, state.cuts.centre])
         return slope * (state.reach + state.travel)
-
-    def confine(self, point: Tensor) -> Tensor:
-        return self.space.confine(point, self.box)
 
     # Cuts
 

@@ -7,7 +7,6 @@ from torchprox.bundle.model import Model, Trial
 from torchprox.bundle.state import BundleState
 
 _MAX_TRIALS = 30
-_AUDIT_TRIALS = 4
 _EXTRAPOLATION = 4.0
 
 
@@ -21,7 +20,9 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
     for _ in range(_MAX_TRIALS):
         stretch = length if options.search == "line" else 1.0
         nominal, predicted = stretch * candidate.nominal, stretch * candidate.predicted
-        point = model.confine(torch.add(state.x, model.move(state, candidate), alpha=stretch))
+        point = model.oracle.confine(
+            torch.add(state.x, model.move(state, candidate), alpha=stretch)
+        )
         trial = Trial(point, model.oracle.evaluate(point), length * state.step, predicted)
         model.add(state, trial)
         state.fruitless += 1
@@ -63,24 +64,3 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
         return None
     best.weights, best.index = None, -1  # later cuts may have displaced its own
     return best
-
-
-def audit(model: Model, state: BundleState) -> Trial | None:
-    """Look for a point that belies a certificate which rests on convexity.
-
-    On a nonconvex function, distant cuts can certify a wrong point before any cut shows the
-    concavity. So try a few candidates of the model that distrusts them.
-    """
-    allowed, step = 2 * model.tol * model.scale(state), state.step
-    for _ in range(_AUDIT_TRIALS):
-        errors = model.errors(state, distrust=True)
-        candidate = model.solve(state, step, floor=None, start=state.cuts.weights, errors=errors)
-        if candidate.predicted <= allowed:
-            break
-        point = model.confine(state.x + model.move(state, candidate))
-        trial = Trial(point, model.oracle.evaluate(point), step)
-        model.add(state, trial)
-        if trial.index >= 0 and trial.sample.value < state.value - allowed - model.noise(state):
-            return trial
-        step /= 4
-    return None

@@ -1,5 +1,6 @@
 """What the bundle method carries from step to step."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,8 @@ class BundleState(State):
     """The centre `x`, the model around it, and the inverse metric `step * shape`.
 
     Attributes:
+        units: What each variable is measured in, which is 1 until `rescaled`.
+        rescaled_at: The value at the latest change of units on this objective.
         origin: Where the run on this objective began; `travel` is the distance from there.
         reach: The problem's own length at the origin, and `first_slope` the subgradient's norm.
         longest_step: The largest `step` that gave a descent.
@@ -28,10 +31,13 @@ class BundleState(State):
 
     cuts: Cuts
     shape: Shape
+    units: Tensor
     origin: Tensor
     test_weights: np.ndarray
     convex: bool
     steadiness: Steadiness = field(default_factory=Steadiness)
+    rescaled: bool = False
+    rescaled_at: float = math.inf
     step: float = 0.0
     longest_step: float = 0.0
     first_value: float = 0.0

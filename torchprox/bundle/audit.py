@@ -1,0 +1,100 @@
+"""Attempts to belie a passed optimality test, by finding a clearly lower point."""
+
+import numpy as np
+from torch import Tensor
+
+from torchprox.bundle.candidate import Candidate, free_candidate
+from torchprox.bundle.model import Model, Trial
+from torchprox.bundle.state import BundleState
+from torchprox.bundle.units import balancing_units
+
+_CONCAVITY_TRIALS = 4
+_SCALE_TRIALS = 5
+_MAX_STRETCHES = 20
+
+
+def audit(model: Model, state: BundleState, certificate: Candidate) -> Trial | None:
+    """A trial to descend to, or None if the certificate stands."""
+    trial = _doubt_convexity(model, state) if state.convex else None
+    return trial or _doubt_scales(model, state, certificate)
+
+
+def _doubt_convexity(model: Model, state: BundleState) -> Trial | None:
+    """Look for a point that belies a certificate which rests on convexity.
+
+    On a nonconvex function, distant cuts can certify a wrong point before any cut shows the
+    concavity. So try a few candidates of the model that distrusts them.
+    """
+    allowed, step = 2 * model.tol * model.scale(state), state.step
+    for _ in range(_CONCAVITY_TRIALS):
+        errors = model.errors(state, distrust=True)
+        candidate = model.solve(state, step, floor=None, start=state.cuts.weights, errors=errors)
+        if candidate.predicted <= allowed:
+            break
+        point = model.oracle.confine(state.x + model.move(state, candidate))
+        trial = Trial(point, model.oracle.evaluate(point), step)
+        model.add(state, trial)
+        if trial.index >= 0 and trial.sample.value < state.value - allowed - model.noise(state):
+            return trial
+        step /= 4
+    return None
+
+
+def _doubt_scales(model: Model, state: BundleState, certificate: Candidate) -> Trial | None:
+    """Look beyond the reach of the test, whose step knows only the moves made so far.
+
+    Those are far too short if the answer is distant, or if one steep variable has set their length.
+    So take the shortest move that should gain well over the tolerance, in a metric that makes all
+    variables equally steep. A move that fails adds its cut, and the next one avoids it.
+    """
+    space, cuts = model.space, state.cuts
+    clear = model.clear_gain(state)
+    units = _free_units(model, state, certificate)
+    gram, newest, known = np.zeros_like(cuts.gram), cuts.centre, [cuts.centre]
+    for _ in range(_SCALE_TRIALS):
+        row = space.read(cuts.live @ (cuts.slopes[newest] * units).mul_(units))
+        gram[newest, : cuts.count] = gram[: cuts.count, newest] = row
+        known = sorted({*known, newest})
+        if not (np.isfinite(row).all() and row[newest] > 0):
+            return None
+        step = 3 * clear / gram[cuts.centre, cuts.centre] * space.eps**-0.5
+        errors, start = model.errors(state)[known], np.zeros(len(known))
+        candidate = free_candidate(gram[np.ix_(known, known)], step, errors, 3 * clear, start)
+        if candidate.predicted < 2 * clear:
+            return None
+        weights = np.zeros(cuts.count)
+        weights[known] = candidate.weights * -step
+        move = cuts.combine(space, weights).mul_(units).mul_(units)
+        trial = _evaluate(model, state, move)
+        if trial.sample.finite and trial.sample.value < state.value - clear:
+            return _stretch(model, state, trial, move)
+        model.add(state, trial)
+        if (newest := trial.index) < 0:
+            return None
+        del trial, move  # long vectors are dear
+    return None
+
+
+def _free_units(model: Model, state: BundleState, certificate: Candidate) -> Tensor:
+    """The balancing units, with 0 for a variable that a bound holds."""
+    units, box = balancing_units(model.space, state), model.box
+    if box is not None:
+        units *= (certificate.move != 0) | ((state.x > box[0]) & (state.x < box[1]))
+    return units
+
+
+def _evaluate(model: Model, state: BundleState, move: Tensor) -> Trial:
+    point = model.oracle.confine(state.x + move)
+    return Trial(point, model.oracle.evaluate(point), state.step)
+
+
+def _stretch(model: Model, state: BundleState, best: Trial, move: Tensor) -> Trial:
+    """Lengthen a good move while that helps, so that later tests know the true scale."""
+    for _ in range(_MAX_STRETCHES):
+        if model.oracle.meter.spent:
+            break
+        trial = _evaluate(model, state, move.mul_(4))
+        if not (trial.sample.finite and trial.sample.value < best.sample.value):
+            break
+        best = trial
+    return best
