@@ -86,6 +86,11 @@ class ZeroMethod(Method[S]):
     def scalars(self, state: S) -> Record:
         return {"step_size": state.step_size}
 
+    def explain(self, state: S) -> str:
+        if state.status is not Status.UNBOUNDED:
+            return super().explain(state)
+        return "The iterates diverged. There may be no zero; check the signs, or try another start."
+
     def answer(self, state: S) -> tuple[Any, Any]:
         point = self.space.to_user(state.x)
         return point if self._two_players else (point, None)

@@ -19,6 +19,7 @@ from torchprox.monotone.games.resolvent import Effort, resolve
 _ATTEMPTS = 30
 _LONGEST = 1e4  # gamma times the Lipschitz estimate
 _LONGEST_PER_BATCH = 4.0
+_RUNAWAY = 100.0  # a monotone operator's residual never grows at all
 
 Control = Sequence[int] | Callable[[int], int] | None
 
@@ -56,6 +57,11 @@ class ProximalPointOptions:
     def least_gamma(self) -> float:
         """Half as much again as the edge of the window."""
         return 1.5 * (self.rho or 0.0) / (1 - self.chosen_relaxation / 2)
+
+
+def _krylov_size(variables: int) -> int:
+    """GMRES gains little on a rotation until its basis is full, so small problems get all of it."""
+    return max(10, min(100, 2**25 // variables), min(1000, 2**22 // variables))
 
 
 @dataclass(kw_only=True)
@@ -183,7 +189,7 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
             state.gammas[index] = 1 / state.slopes[index]
             state.scale = max(state.scale, float(state.slopes[index]) * space.norm(x))
         steady = state.steadiness.credit > 0
-        size = min(space.size, 100, max(10, 2**25 // space.size)) if steady else min(space.size, 10)
+        size = min(space.size, _krylov_size(space.size) if steady else 10)
         # A loose solve is stable only well inside the theorem's window, as our own choices are.
         accuracy = (
             0.3
@@ -191,6 +197,10 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
             else 0.01
         )
         effort = Effort(accuracy, 30 if options.gamma else 8, size)
+        runaway = steady and sample.gradient_norm > _RUNAWAY * state.best_residual
+        if runaway and options.gamma is None and len(self._fields) == 1:
+            # A zero that repels short steps attracts long ones.
+            state.gammas[index], effort = math.inf, effort._replace(newton_steps=30)
         for _ in range(_ATTEMPTS):
             slope = float(state.slopes[index])
             longest = (_LONGEST if steady else _LONGEST_PER_BATCH) / slope
@@ -198,7 +208,8 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
                 min(float(state.gammas[index]), longest), options.least_gamma
             )
             outcome = resolve(field, x, sample, gamma, slope, effort)
-            if outcome is not None:
+            limit = math.inf if options.gamma else _RUNAWAY * sample.gradient_norm
+            if outcome is not None and outcome[1].gradient_norm <= limit:
                 change, move = outcome[1].gradient - sample.gradient, outcome[0] - x
                 rise, run = space.dots((change, change), (move, move))
                 state.slopes[index] = max(slope / 2, math.sqrt(rise / run))

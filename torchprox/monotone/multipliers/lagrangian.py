@@ -104,6 +104,7 @@ def estimate_slopes(
         squares += secants.square().nan_to_num(0.0, 0.0)
         counts += secants.isfinite()
         if seed == 0:
+            terms.check_constants(near)
             slope = space.max_abs(gradient(program, near.loss, near).nan_to_num(0.0, 0.0, 0.0))
             steepest = max(steepest, slope)
     slopes = (squares / counts).sqrt()

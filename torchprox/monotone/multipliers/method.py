@@ -20,6 +20,7 @@ from torchprox.trust_region.quadratic import free_mask
 
 _FIRST_GAMMA = 10.0
 _PATIENCE = 12
+_FAR = 10.0  # the growth of |x| beyond which slopes measured earlier are out of date
 
 
 @dataclass(kw_only=True)
@@ -44,6 +45,7 @@ class MultiplierState(DualState):
     Attributes:
         constraints: Their values at `x`, by which a changed objective is noticed.
         first_slope: The loss's slope at the start; 0 before the first call.
+        scaled_at: |x| where the constraints' slopes were last measured.
         slope: What stationarity is relative to.
         primal_move: The last |x_half - x| / gamma, and `dual_move` the same for the multipliers.
         suspicions: Successive iterations at a stationary point of a violation that stays.
@@ -55,6 +57,7 @@ class MultiplierState(DualState):
     steadiness: Steadiness = field(default_factory=Steadiness)
     first_slope: float = 0.0
     first_size: float = 1.0
+    scaled_at: float = 0.0
     slope: float = 1.0
     scaled_violation: float = math.inf
     primal_move: float = math.inf
@@ -122,6 +125,7 @@ class MultiplierMethod(Method[MultiplierState]):
             problem.loss_scale, problem.scales = 1 / slope, 1 / slopes
             problem.multipliers = state.dual = torch.zeros_like(slopes)
             state.first_slope, state.first_size = slope, max(1.0, self.space.norm(state.x))
+            state.scaled_at = self.space.norm(state.x)
         state.status = Status.RUNNING
         self._measure(state, state.x, state.dual, terms)
 
@@ -160,6 +164,19 @@ class MultiplierMethod(Method[MultiplierState]):
         state.suspicions = state.suspicions + 1 if stuck and not escaped else 0
         self._adapt(state, primal / problem.reach, dual / problem.penalty, solved)
         self._judge(state, escaped)
+        if state.status is Status.RUNNING:
+            self._rescale_constraints(state)
+
+    def _rescale_constraints(self, state: MultiplierState) -> None:
+        """Scale down those that are far steeper here than where they were measured."""
+        problem, size = state.subproblem, self.space.norm(state.x)
+        if size <= _FAR * max(state.scaled_at, 0.1):
+            return
+        _, slopes = estimate_slopes(self.program, state.x, self.program.terms(state.x), self.box)
+        excess = slopes * problem.scales
+        excess = torch.where((excess > _FAR) & excess.isfinite(), excess, 1.0)
+        problem.scales, problem.multipliers = problem.scales / excess, problem.multipliers * excess
+        state.scaled_at = size
 
     def _start_inner(self, state: MultiplierState, x: Tensor) -> None:
         self.lagrangian.subproblem = state.subproblem
@@ -206,10 +223,12 @@ class MultiplierMethod(Method[MultiplierState]):
         )
         sizes = slope, stationarity, violation, violation * problem.scales
         numbers = [*map(largest, sizes), largest(slack * problem.scales.clamp_min(1))]
-        read = torch.stack([terms.loss.detach(), *numbers]).tolist()
+        size, *read = torch.stack([x.norm(), terms.loss.detach(), *numbers]).tolist()
         state.value, steepest, unbalanced, state.violation, state.scaled_violation, unmet = read
         state.x, state.dual, state.constraints = x, dual, rows
-        state.slope = max(steepest, min(1.0, state.first_slope))
+        # Far from the start, a slope that looks negligible can still add up to a large gain.
+        distance = max(1.0, size / (_FAR * state.first_size))
+        state.slope = max(steepest, min(1.0, state.first_slope / distance))
         state.residual = (
             max(unbalanced / state.slope, unmet) if math.isfinite(unbalanced) else math.inf
         )
@@ -254,9 +273,9 @@ class MultiplierMethod(Method[MultiplierState]):
         size = self.space.norm(state.x)
         improved = state.residual < 0.99 * state.best_residual
         state.best_residual = min(state.best_residual, state.residual)
-        state.idle = (
-            0 if improved or escaped or state.inner.status is Status.RUNNING else state.idle + 1
-        )
+        # Near the tolerance, the constraints' rounding keeps the inner solver busy for ever.
+        busy = state.inner.status is Status.RUNNING and state.best_residual > 10 * self.tol
+        state.idle = 0 if improved or escaped or busy else state.idle + 1
         if state.residual <= self.tol and not escaped:
             if state.steadiness.trusted:
                 same = self._repeats(state, self.program.terms(state.x))

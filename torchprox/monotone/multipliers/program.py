@@ -14,12 +14,24 @@ from torchprox.core.space import Space
 
 
 class Terms(NamedTuple):
-    """The objective and the constraints at one point, with their graph, averaged over ranks."""
+    """The objective and the constraints at one point, with their graph, averaged over ranks.
+
+    `constants` holds this rank's parts that have no graph, by name and place.
+    """
 
     loss: Tensor
     constraints: Tensor
     equalities: int
     leaves: list[Tensor]
+    constants: dict[tuple[str, int], Tensor]
+
+    def check_constants(self, other: "Terms") -> None:
+        for key in sorted(self.constants.keys() & other.constants.keys()):
+            if (self.constants[key] - other.constants[key]).abs().sum() > 0:
+                raise ValueError(
+                    f"The {key[0]} changes with x, but not through autograd. Compute it without "
+                    "detach(), item() or numpy(), and join parts by torch.stack, not torch.tensor."
+                )
 
     def project(self, multipliers: Tensor) -> Tensor:
         """Clamp the entries of inequalities at 0. Of the constraints, this is their violation."""
@@ -62,7 +74,17 @@ def _assemble(oracle: AutogradOracle, output: Any, leaves: list[Tensor]) -> Term
         values = oracle.ranks.differentiable_mean(torch.cat([_stack(loss, "loss", space), *rows]))
         if not values.requires_grad and values.isfinite().all():
             raise ValueError("Neither the loss nor a constraint depends on x through autograd.")
-        return Terms(values[0], values[1:], len(rows[0]), leaves)
+        constants = {
+            (name, place): part.clone()
+            for name, parts in {
+                "loss": loss,
+                "equality": equality,
+                "inequality": inequality,
+            }.items()
+            for place, part in enumerate(pytree.tree_leaves(parts))
+            if part is not None and not part.requires_grad
+        }
+        return Terms(values[0], values[1:], len(rows[0]), leaves, constants)
 
 
 class FunctionProgram(FunctionOracle):
