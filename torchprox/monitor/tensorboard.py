@@ -57,8 +57,8 @@ class TensorBoardLogger:
         """Log the optimizer's steps from here on, numbered as in its checkpoints.
 
         Lightning's and accelerate's wrappers are looked through. Of an optimizer from elsewhere,
-        only the learning rate is known. One whose steps would overwrite another's gets a numbered
-        prefix, unless `prefix` names one.
+        only the learning rate is known. Further optimizers get numbered prefixes in the order
+        watched, unless `prefix` names one or they resume exactly where an earlier one stopped.
         """
         while hasattr(optimizer, "optimizer"):
             optimizer = optimizer.optimizer
@@ -66,11 +66,13 @@ class TensorBoardLogger:
             raise TypeError(f"watch takes an optimizer; got {type(optimizer).__name__}.")
         if optimizer in self._watched:
             return self
-        last = 0
+        last, used = 0, [name for name, step in self._reached.items() if step and not prefix]
+        tag = prefix or self._free_prefix()
+        self._reached.setdefault(tag, 0)
 
         @eager
         def after_step(stepped: torch.optim.Optimizer, *_: Any) -> None:
-            nonlocal last, prefix
+            nonlocal last, tag
             record: Any
             if isinstance(stepped, Optimizer):
                 record = stepped._record
@@ -78,23 +80,24 @@ class TensorBoardLogger:
                 rate = float(stepped.param_groups[0].get("lr") or 0.0)
                 record = {"iteration": last + 1, "step_size": rate}
             if record and record["iteration"] != last:  # else the batch was skipped
-                last = int(record["iteration"])
-                prefix = prefix or self._free_prefix(last)
-                self._log(prefix, last, record)
+                step = int(record["iteration"])
+                if not last:
+                    tag = next((name for name in used if self._reached[name] == step - 1), tag)
+                self._log(tag, last := step, record)
 
         self._watched[optimizer] = optimizer.register_step_post_hook(after_step)
         return self
 
-    def _free_prefix(self, step: int) -> str:
+    def _free_prefix(self) -> str:
         numbered = (f"{self._prefix}_{count}" for count in itertools.count(2))
         prefixes = itertools.chain([self._prefix], numbered)
-        return next(prefix for prefix in prefixes if self._reached.get(prefix, 0) < step)
+        return next(prefix for prefix in prefixes if prefix not in self._reached)
 
     def __call__(self, record: Mapping[str, float]) -> None:
-        """Log a solver's iteration. Each further run goes on from the last one's final step."""
+        """Log a solver's iteration. Each run goes on from the last step under these tags."""
         iteration = int(record["iteration"])
-        if iteration <= self._solver_iteration:
-            self._solver_offset += self._solver_iteration
+        if iteration <= self._solver_iteration or not self._solver_iteration:
+            self._solver_offset = self._reached.get(self._prefix, 0)
         self._solver_iteration = iteration
         self._log(self._prefix, self._solver_offset + iteration, dict(record))
 
