@@ -34,6 +34,8 @@ class _Map:
     def _like(self, x: Tensor) -> list[Tensor]:
         if not isinstance(x, Tensor):
             raise TypeError(f"{type(self).__name__} acts on one tensor; got {type(x).__name__}.")
+        if not (x.is_floating_point() or x.is_complex()):
+            raise TypeError(f"{type(self).__name__} needs a floating-point tensor; got {x.dtype}.")
         key = x.device, x.dtype
         if key not in self._copies:
             self._copies[key] = [p.to(x.dtype).to(x.device) for p in self._parameters]
@@ -56,6 +58,11 @@ def _require(condition: Tensor, message: str) -> None:
 
 def _length(x: Tensor, dim: int | None) -> Tensor:
     return torch.linalg.vector_norm(x, dim=dim, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+
+
+def _per_slice(sizes: Tensor, x: Tensor, dim: int | None) -> Tensor:
+    """One number, or one per slice along `dim`, made to broadcast against `x`."""
+    return sizes.unsqueeze(dim) if dim is not None and 0 < sizes.ndim == x.ndim - 1 else sizes
 
 
 class Box(_Map):
@@ -83,6 +90,7 @@ class Ball(_Map):
     def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
         radius, center = self._like(x)
         offset = x - center
+        radius = _per_slice(radius, x, self._dim)
         return torch.addcmul(center, offset, (radius / _length(offset, self._dim)).clamp_max(1))
 
 
@@ -177,6 +185,4 @@ class GroupL1(_Map):
         return (self._weight(x) * _length(x, self._dim)).sum()
 
     def _weight(self, x: Tensor) -> Tensor:
-        """One number, or one per group."""
-        (weight,) = self._like(x)
-        return weight.unsqueeze(self._dim) if 0 < weight.ndim == x.ndim - 1 else weight
+        return _per_slice(self._like(x)[0], x, self._dim)

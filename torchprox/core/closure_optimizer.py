@@ -160,6 +160,9 @@ class ClosureOptimizer(Optimizer):
             return _Engine(options, oracle, method, method.init(space.gather()))
 
     def _current_engine(self) -> _Engine:
+        if not self.state:  # the user cleared it
+            self._engine = None
+            self._mark_started()
         old, parameters = self._engine, _trainable(self.param_groups)
         if (
             old is not None

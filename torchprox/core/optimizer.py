@@ -86,7 +86,7 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             suspects = [
                 key
                 for key in param_group.keys() - _BOOKKEEPING
-                if key in _TORCH_OPTIONS or difflib.get_close_matches(key, self.defaults, 1, 0.75)
+                if key in _TORCH_OPTIONS or difflib.get_close_matches(key, self.defaults, 1, 0.82)
             ]
             check_names(suspects, self.defaults)
             param_group = {
@@ -119,6 +119,8 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
                         f"{groups[0][name]!r} and {group[name]!r}."
                     )
 
+    @torch.inference_mode(False)  # it may allocate the state, which steps update in place
+    @torch.no_grad()
     def state_dict(self) -> dict[str, Any]:
         """The state as tensors and plain numbers, which `weights_only=True` can load."""
         live, self.state = self.state, defaultdict(dict, self._export())
@@ -131,6 +133,8 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             group.update(optimizer=self._NAME, format_version=FORMAT_VERSION)
         return {**packed, "format_version": FORMAT_VERSION}
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy a saved state onto the parameters' devices, or raise and change nothing."""
         # torch's own loader would cast the float32 state to the parameters' dtype.

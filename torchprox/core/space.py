@@ -173,6 +173,9 @@ class Space:
             return None
         if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
             raise ValueError("bounds must be a pair (lower, upper).")
+        pairs = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
+        if pairs and len(self.tensors) == 1:
+            raise ValueError("bounds must be a tuple (lower, upper), not scipy's list of pairs.")
         if any(tensor.is_complex() for tensor in self.tensors):
             raise ValueError("bounds cannot apply to complex variables.")
         lower, upper = (

@@ -68,6 +68,8 @@ class BaxgMethod(SaddleMethod[BaxgState]):
 
     def advance(self, state: BaxgState) -> None:
         for _ in range(MAX_BACKTRACKS):
+            if state.lipschitz > math.sqrt(torch.finfo(self.space.dtype).max):  # f or h has a kink
+                break
             if self._attempt(state):
                 return
         state.status = Status.STALLED

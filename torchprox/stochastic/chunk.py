@@ -62,6 +62,7 @@ class Chunk:
 
     def find_direction(
         self,
+        weights: list[Tensor],
         gradients: list[Any],
         group: Group,
         *,
@@ -72,7 +73,7 @@ class Chunk:
         measure: bool,
         predict: bool,
     ) -> tuple[Tensor | None, Tensor | None]:
-        """Take in the gradients and leave the direction u in `work`.
+        """Take in the gradients and leave the direction u, plus any weight decay, in `work`.
 
         With `measure`, return the gradient's and the old mean's slopes along that mean's direction.
         With `predict`, return <m, u> as well.
@@ -112,6 +113,9 @@ class Chunk:
 
         for kernel in self._rotate_back:
             kernel()
+        if group["weight_decay"]:  # here, so that the trust limit and the probes see the whole move
+            torch._foreach_copy_(self._spare_pieces, weights)
+            work.add_(spare, alpha=group["weight_decay"])
         if absent := [piece for piece, g in zip(self._pieces, gradients) if g is None]:
             torch._foreach_zero_(absent)
         if probes:
@@ -121,15 +125,8 @@ class Chunk:
     def direction_norms(self) -> Tensor:
         return torch.cat([torch.linalg.vector_norm(stack, dim=(1, 2)) for stack in self._stacks])
 
-    def move(
-        self,
-        weights: list[Tensor],
-        gradients: list[Any],
-        rate: float,
-        share: Scalar,
-        shrink: Scalar,
-    ) -> None:
-        """Multiply the weights that have gradients by `shrink`, and step along minus `work`."""
+    def move(self, weights: list[Tensor], rate: float, share: Scalar) -> None:
+        """Step along minus `work`."""
         if isinstance(share, Tensor):
             self.work.mul_(share.to(self.work))
         else:
@@ -143,10 +140,6 @@ class Chunk:
             targets = self._spare_pieces
             torch._foreach_copy_(targets, weights)
             self._spare.add_(self.remainder)
-        if isinstance(shrink, Tensor) or shrink != 1:
-            shrink = shrink.to(self.work) if isinstance(shrink, Tensor) else shrink
-            if decayed := [target for target, g in zip(targets, gradients) if g is not None]:
-                torch._foreach_mul_(decayed, shrink)
         torch._foreach_add_(targets, self._pieces, alpha=-rate)
         if self.remainder is not None:
             torch._foreach_copy_(weights, targets)

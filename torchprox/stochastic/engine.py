@@ -13,7 +13,13 @@ from torchprox.core.optimizer import Group, LazyRecord
 from torchprox.core.space import real_view
 from torchprox.stochastic import layout, schedule
 from torchprox.stochastic.chunk import Chunk
-from torchprox.stochastic.step_size import Scalar, StepSize, review_interval, trust_slack
+from torchprox.stochastic.step_size import (
+    Scalar,
+    StepSize,
+    longest_step,
+    review_interval,
+    trust_slack,
+)
 
 # With eps=None, denominators stay above this share of the typical gradient entry. Rounding noise
 # lies below it, and scaling the loss changes nothing.
@@ -92,14 +98,14 @@ class Engine:
         square = self.shards.sum(self._norms(present).square().sum())
         record: dict[str, Any] = {"iteration": self.counters.calls, "gradient_norm": square.sqrt()}
         if loss is not None:
-            record["loss"] = loss = loss.to(square)
+            record["loss"] = loss = loss.to(square, copy=True)  # the caller may reuse it
         gate = self._gate(square if loss is None else square + loss)
         record["step_size"], record["skipped"] = 0.0, self.size.skipped
         if not isinstance(gate, Tensor) and not gate:
             return record
 
         self.counters.clock += 1
-        rates = [schedule.rate(group) for group in groups]
+        rates = [schedule.rate(group, self.counters.clock) for group in groups]
         batch = _Batch(
             [groups[chunk.group] for chunk in self.chunks],
             gradients,
@@ -151,6 +157,7 @@ class Engine:
         held, share = [], batch.gate
         for index, (chunk, group) in enumerate(zip(self.chunks, batch.groups)):
             slopes, descent = chunk.find_direction(
+                batch.weights[index],
                 batch.gradients[index],
                 group,
                 clock=self.counters.clock,
@@ -180,13 +187,9 @@ class Engine:
         return self.size.unit * (step * batch.brake) if self.chunks[index].probes else step
 
     def _move(self, batch: _Batch, index: int, share: Scalar) -> None:
-        shrink: Scalar = 1.0
-        if decay := batch.groups[index]["weight_decay"]:
-            shrink = 1 - decay * self._step_size(batch, index, share)
-            shrink = shrink.clamp_min(0) if isinstance(shrink, Tensor) else shrink
-        chunk, weights, gradients = self.chunks[index], batch.weights[index], batch.gradients[index]
+        chunk = self.chunks[index]
         share = share * batch.brake if chunk.probes else share
-        chunk.move(weights, gradients, batch.rates[index], share, shrink)
+        chunk.move(batch.weights[index], batch.rates[index], share)
 
     def _floor_share(self, batch: _Batch, loss: Tensor) -> Tensor:
         descents = self._together(batch.descents)
@@ -206,7 +209,7 @@ class Engine:
         if not self.counters.begun:
             self.size.begin(norms / self._root_sizes, self._fan_in)
             self.counters.begun = True
-        self._set_limits(norms, self._root_sizes)
+        self._set_limits(batch, norms, self._root_sizes)
 
     def _total(self, rows: list[Tensor]) -> Tensor:
         rows = self._together(rows)
@@ -231,10 +234,13 @@ class Engine:
         self.pending.zero_()
         for _, probes in self._probes:
             probes.gradient_sum.mul_(ageing.to(probes.gradient_sum))
-        self._set_limits(*norms)
+        self._set_limits(batch, *norms)
 
-    def _set_limits(self, weight_norms: Tensor, direction_norms: Tensor) -> None:
+    def _set_limits(self, batch: _Batch, weight_norms: Tensor, direction_norms: Tensor) -> None:
         limits = self.size.limits(weight_norms, direction_norms, self._slack)
         targets = [self.chunks[index].limits for index, _ in self._probes]
         for target, own in zip(targets, limits.split_with_sizes([*map(len, targets)])):
             target.copy_(own)
+        for target, (index, _) in zip(targets, self._probes):
+            if decay := batch.groups[index]["weight_decay"]:
+                target.clamp_max_(longest_step(decay))

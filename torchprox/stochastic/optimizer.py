@@ -1,24 +1,30 @@
 """`StochasticBundle`: the `torch.optim` face of the minibatch bundle method."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core.checkpoint import CheckpointError, Entries, check_entries
 from torchprox.core.optimizer import Group, Optimizer, eager
-from torchprox.core.options import check_betas, check_choice, check_names, check_number
+from torchprox.core.options import check_betas, check_choice, check_names, check_number, plain
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import full_precision
 from torchprox.core.space import signature
-from torchprox.stochastic import snapshot
+from torchprox.stochastic import schedule, snapshot
 from torchprox.stochastic.engine import Engine
 
 _OPTIONS = ("lr", "betas", "eps", "weight_decay", "metric", "lower_bound", "maximize")
-_SCHEDULE_MEMORY = {"peak_lr": 0.0, "absolute_lr": False}
+_SCHEDULE_MEMORY = {"peak_lr": 0.0, "last_multiplier": 0.0, "absolute_lr": False}
+
+
+def _without(entries: Entries, keys: set[str]) -> Entries:
+    return {key: value for key, value in entries.items() if key not in keys}
 
 
 class StochasticBundle(Optimizer):
@@ -87,10 +93,22 @@ class StochasticBundle(Optimizer):
             if automatic:
                 param_group["lr"] = 1.0
         super().add_param_group(param_group)
+        first, new = self.param_groups[0], self.param_groups[-1]
+        # Lightning's fine-tuning callbacks derive a new group's lr from the first one's.
+        late = first["automatic"] and self.state and not new["automatic"]
+        if late and new["lr"] >= schedule.ABSOLUTE_BELOW:
+            warnings.warn(
+                f"The new group's lr={new['lr']:g} is a literal Adam rate, and a large one. The "
+                "first group's lr is only a multiplier; give lr=None to share its automatic step.",
+                stacklevel=2,
+            )
 
     def _check_group(self, group: Group) -> None:
-        for name in ("lr", "weight_decay", "peak_lr"):
+        for name in ("weight_decay", "peak_lr"):
             check_number(name, group.get(name), at_least=0)
+        # A decay that is stepped past its end leaves a negative rate, which must still load.
+        check_number("lr", plain(group["lr"]), at_least=None if "initial_lr" in group else 0)
+        check_number("last_multiplier", group.get("last_multiplier"))
         check_betas(group["betas"])
         check_number("eps", group["eps"], at_least=0, optional=True)
         check_number("lower_bound", group["lower_bound"], optional=True)
@@ -109,6 +127,8 @@ class StochasticBundle(Optimizer):
             loss: The batch's loss, for `lower_bound` and for `stats`.
         """
         if closure is not None:
+            if not callable(closure):
+                raise TypeError("step's argument is a closure. Pass a loss as step(loss=loss).")
             with torch.enable_grad():
                 returned = closure()
             loss = loss if returned is None else returned
@@ -124,10 +144,11 @@ class StochasticBundle(Optimizer):
 
     def _members(self, groups: list[Group], known: Any) -> list[list[Tensor]]:
         """The parameters that have state. One that is frozen later keeps it."""
-        return [
-            [p for p in group["params"] if p.requires_grad or p.grad is not None or known.get(p)]
-            for group in groups
-        ]
+
+        def has_state(p: Tensor) -> bool:
+            return not is_lazy(p) and bool(p.requires_grad or p.grad is not None or known.get(p))
+
+        return [list(filter(has_state, group["params"])) for group in groups]
 
     @staticmethod
     def _describe(members: list[list[Tensor]], groups: list[Group]) -> list[Any]:
@@ -135,6 +156,8 @@ class StochasticBundle(Optimizer):
 
     def _current_engine(self) -> Engine | None:
         """The engine, rebuilt around its state if parameters were added, unfrozen or moved."""
+        if not self.state:  # the user cleared it
+            self._install(None, None)
         old, groups = self._engine, self.param_groups
         members = self._members(groups, self.state)
         layout = self._describe(members, groups)
@@ -183,9 +206,10 @@ class StochasticBundle(Optimizer):
             expected = snapshot.per_parameter(engine)
             expected[holders[0]] |= snapshot.shared(engine)
             for parameter, own in saved.items():
-                check_entries(own, expected[parameter])
-            with torch.no_grad():
-                snapshot.restore(engine, saved, common)
+                # Only 16-bit parameters have a remainder, and a run may resume in another dtype.
+                unshared = (own.keys() ^ expected[parameter].keys()) & {"remainder"}
+                check_entries(*(_without(side, unshared) for side in (own, expected[parameter])))
+            snapshot.restore(engine, saved, common)
         return lambda: self._install(engine, self._describe(members, groups))
 
     def _settings(self) -> dict[str, Any]:

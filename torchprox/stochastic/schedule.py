@@ -3,12 +3,30 @@
 import warnings
 from typing import Any
 
-_ABSOLUTE_BELOW = 0.05
+ABSOLUTE_BELOW = 0.05
+"""A multiplier's peak lies above this, and Adam's usual rates below."""
+
+_CLIFF = 50  # no decay falls this far in a step, but a switch to absolute rates does
+_PATIENCE, _LEAST_WARMTH = 100, 3e-3  # only a warm-up of over 30,000 steps is slower
 
 
-def rate(group: dict[str, Any]) -> tuple[float, float]:
+def rate(group: dict[str, Any], clock: int) -> tuple[float, float]:
     """The group's step or multiplier, and for a multiplier its ratio to the largest so far."""
-    return _multiplier(group) if group["automatic"] else (float(group["lr"]), 0.0)
+    if not group["automatic"]:
+        return float(group["lr"]), 0.0
+    last, (multiplier, fade) = group["last_multiplier"], _multiplier(group)
+    group["last_multiplier"] = multiplier
+    fell = last > ABSOLUTE_BELOW and 0 < _CLIFF * multiplier < last
+    cold = clock == _PATIENCE and fade == 1 and multiplier < _LEAST_WARMTH
+    averaging = last > multiplier == group.get("swa_lr") and multiplier < ABSOLUTE_BELOW  # SWALR
+    if fell or cold or averaging:
+        warnings.warn(
+            f"StochasticBundle reads lr as a multiplier of its own step, where 1 is the full step, "
+            f"and {multiplier:g} will all but stop training. If that is meant "
+            "as an Adam rate, pass a number as lr=.",
+            stacklevel=2,
+        )
+    return multiplier, fade
 
 
 def _multiplier(group: dict[str, Any]) -> tuple[float, float]:
@@ -24,10 +42,10 @@ def _multiplier(group: dict[str, Any]) -> tuple[float, float]:
         return 0.0, 0.0
     if "max_lr" in group:  # OneCycleLR
         return rate / float(group["max_lr"]), rate / peak
-    if "initial_lr" in group:
-        absolute = float(group["initial_lr"]) != 1.0  # CyclicLR
-    else:
-        absolute = group["absolute_lr"] or (past_peak and peak < _ABSOLUTE_BELOW)
+    if "initial_lr" in group:  # a scheduler's warm-up may rise once an epoch, so wait for a fall
+        past_peak = rate < peak
+    cyclic = float(group.get("initial_lr", 1.0)) != 1.0  # CyclicLR
+    absolute = cyclic or group["absolute_lr"] or (past_peak and peak < ABSOLUTE_BELOW)
     if absolute and not group["absolute_lr"]:
         warnings.warn(
             f"StochasticBundle finds its own step, but its lr was set to the rate {rate:g}. It "

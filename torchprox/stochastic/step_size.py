@@ -18,6 +18,7 @@ _GAIN = 0.1
 _GAIN_POWER = 4
 _TOO_SHORT = 0.7
 _RETREAT = 0.7
+_USUAL_RATE = 0.1
 _RELAXATION = 0.1  # of the gain
 _SPIKE = 8.0
 _LEVEL_RATE = 0.03
@@ -43,6 +44,7 @@ class StepSize:
         unit: Their product: the step before a scheduler's multiplier.
         slope: The loss's slope along the recent directions, relative to what the model expects.
         agreement: The same along the latest direction alone, smoothed: 1 if steps change nothing.
+        usual_descent: The running mean of <m, u>, the slope that the model expects.
         ceiling: A cap on `damping`, just under where steps last turned unstable.
         level: The running mean of the log of the squared gradient norm, up to a constant.
         progress: The weighted sum of <g, x0 - x>, which is the numerator of the distance bound.
@@ -55,6 +57,7 @@ class StepSize:
     unit: Tensor
     slope: Tensor
     agreement: Tensor
+    usual_descent: Tensor
     ceiling: Tensor
     level: Tensor
     progress: Tensor
@@ -100,13 +103,18 @@ class StepSize:
         self.distance, self.progress = distance, progress * ageing
 
         self.slope = (trend / descent).nan_to_num(0.0).clamp(-steps, steps) / steps
-        self._damp((fresh / descent).nan_to_num(0.0), steps * _GAIN * fade**_GAIN_POWER, beta)
+        self._damp(fresh, descent, steps * _GAIN * fade**_GAIN_POWER, beta)
         self.unit = distance * self.damping
         return ageing
 
-    def _damp(self, swing: Tensor, gain: float, beta: float) -> None:
-        """A gradient that flips at every step gives a `swing` of -(1 + beta) / (1 - beta)."""
-        self.agreement = self.agreement.lerp(swing.clamp(-1, 1), 0.3)
+    def _damp(self, fresh: Tensor, descent: Tensor, gain: float, beta: float) -> None:
+        """A gradient that flips at every step gives a `swing` of -(1 + beta) / (1 - beta).
+
+        So does noise in few dimensions whenever the mean happens to be short, which must not count.
+        """
+        self.agreement = self.agreement.lerp((fresh / descent).nan_to_num(0.0).clamp(-1, 1), 0.3)
+        self.usual_descent = self.usual_descent.lerp(descent, _USUAL_RATE)
+        swing = fresh / descent.maximum(self.usual_descent)
         shortfall = (self.agreement - _TOO_SHORT) * 2.5
         relaxed = self.ceiling * (shortfall.clamp_min(_RELAXATION) * gain).exp()
         ceiling = torch.where(swing < -1 / (1 - beta), _RETREAT * self.damping, relaxed)
@@ -149,3 +157,8 @@ class StepSize:
 def trust_slack(rows: int, columns: int) -> float:
     """A zero matrix counts as a small one, so that it can move. Vectors have no limit."""
     return _ZERO_MATRIX_RMS * math.sqrt(rows * columns) if columns > 1 else math.inf
+
+
+def longest_step(weight_decay: float) -> float:
+    """Decay gets its own limit, since a gradient that balances it hides it from the trust limit."""
+    return _TRUST / weight_decay
