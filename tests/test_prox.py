@@ -54,3 +54,13 @@ def test_the_image_is_feasible_and_meets_the_optimality_inequality(name, seed, s
 def test_an_empty_set_or_a_negative_weight_is_refused(make):
     with pytest.raises(ValueError, match=r"needs|must be|no solution"):
         make()
+
+
+def test_each_slice_gets_its_own_radius():
+    radii = torch.tensor([1.0, 2.0])
+    torch.testing.assert_close(prox.Ball(radii, dim=1)(torch.full((2, 2), 9.0)).norm(dim=1), radii)
+
+
+def test_an_integer_point_is_refused_not_rounded():
+    with pytest.raises(TypeError, match="floating-point"):
+        prox.Box(0.5, 1.5)(torch.arange(3))

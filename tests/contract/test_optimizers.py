@@ -325,3 +325,23 @@ def test_a_bad_closure_is_named_and_changes_nothing(kind):
     with pytest.raises((TypeError, ValueError), match=r"must return|backward"):
         subject.optimizer.step(lambda: bowl(x))
     assert torch.equal(x, start())
+
+
+@every
+def test_clearing_the_state_starts_afresh(kind):
+    x = start()
+    subject = Subject(kind, [x]).run(lambda: bowl(x), 3)
+    subject.optimizer.state.clear()
+    subject.run(lambda: bowl(x), 1)
+    assert subject.optimizer.stats["iteration"] == 1
+
+
+@every
+def test_a_checkpoint_saved_or_loaded_in_inference_mode_leaves_it_usable(kind):
+    x, twin = start(), start()
+    subject = Subject(kind, [x])
+    with torch.inference_mode():
+        subject.optimizer.load_state_dict(subject.optimizer.state_dict())
+    subject.run(lambda: bowl(x), 3)
+    Subject(kind, [twin]).run(lambda: bowl(twin), 3)
+    assert torch.equal(x, twin)

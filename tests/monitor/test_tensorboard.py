@@ -81,3 +81,14 @@ def test_two_optimizers_get_their_own_tags(tmp_path):
             subject.run(loss, 2)
     events = read_events(tmp_path)
     assert list(events["torchprox/loss"]) == list(events["torchprox_2/loss"]) == [1, 2]
+
+
+def test_prefixes_follow_the_order_watched_not_the_order_stepped(tmp_path):
+    model, loss = regression()
+    first, second = (Subject("stochastic", model.parameters()) for _ in range(2))
+    with torchprox.TensorBoardLogger(tmp_path) as logger:
+        logger.watch(first.optimizer).watch(second.optimizer)
+        second.run(loss, 3)
+        first.run(loss, 1)
+    events = read_events(tmp_path)
+    assert (len(events["torchprox/loss"]), len(events["torchprox_2/loss"])) == (1, 3)

@@ -119,3 +119,18 @@ def test_minibatch_games_converge_where_descent_ascent_spirals_out(kind, options
     for _ in range(steps):
         step()
     assert torch.cat([x, y]).norm() < 0.1
+
+
+@pytest.mark.parametrize("operator", [lambda x: x * x - 2, lambda x: 2 - x])
+@pytest.mark.parametrize("start", [-3.0, 0.5, 10.0])
+def test_a_zero_that_repels_short_steps_is_found(operator, start):
+    result = find_zero(operator, torch.tensor([start], dtype=F64))
+    assert result.success
+    assert operator(result.x).abs() <= 1e-8
+
+
+def test_a_bilinear_game_beyond_a_short_krylov_basis_is_solved():
+    matrix, ones = torch.randn(120, 120, dtype=F64), torch.ones(120, dtype=F64)
+    result = minimax(lambda x, y: x @ matrix @ y, ones, ones, max_evals=6000)
+    assert result.success
+    assert result.x.norm() < 1e-4

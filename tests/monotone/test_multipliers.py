@@ -109,3 +109,34 @@ def test_a_closure_that_calls_backward_is_refused():
 
     with pytest.raises(ValueError, match="must not call backward"):
         ProximalMultipliers([x]).step(closure)
+
+
+@pytest.mark.parametrize(
+    ("fun", "equality", "culprit"),
+    [
+        (lambda x: x @ x, lambda x: torch.tensor([x[0].item() - 1]), "equality"),
+        (lambda x: (x @ x).detach(), lambda x: x[0] - 1, "loss"),
+    ],
+)
+def test_a_term_that_changes_outside_autograd_is_refused(fun, equality, culprit):
+    with pytest.raises(ValueError, match=f"The {culprit} changes with x"):
+        minimize(fun, torch.tensor([2.0, 3.0], dtype=F64), equality=equality)
+
+
+@pytest.mark.parametrize("radius", [1e2, 1e4])
+def test_an_answer_far_from_the_start(radius):
+    result = minimize(
+        lambda x: -x.sum(), torch.ones(4, dtype=F64), inequality=lambda x: x @ x - radius**2
+    )
+    torch.testing.assert_close(result.x, torch.full_like(result.x, radius / 2), rtol=1e-6, atol=0)
+
+
+def test_a_slope_that_fades_with_distance_gives_no_early_success():
+    shares, budget = torch.tensor([0.2, 0.3, 0.5], dtype=F64), 1e10
+    result = minimize(
+        lambda x: -shares @ x.log(),
+        torch.ones(3, dtype=F64),
+        inequality=lambda x: x.sum() - budget,
+        bounds=(1e-3, None),
+    )
+    assert not result.success or result.fun < -shares @ (shares * budget).log() + 1e-2

@@ -188,3 +188,11 @@ def test_the_optimizer_fits_a_models_parameters_as_the_solver_does():
 def test_bad_input_is_named(A, options, cause):
     with pytest.raises(ValueError, match=cause):
         solve_saddle(half_square, A, None, torch.ones(3), torch.ones(2), **options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_a_kinked_f_ends_in_a_status_at_a_finite_point(dtype):
+    matrix, w0 = torch.randn(6, 3, dtype=dtype), torch.ones(6, dtype=dtype)
+    result = solve_saddle(lambda w: w.abs().sum(), matrix, half_square, w0, w0[:3], max_iter=3000)
+    assert not result.success
+    assert result.x.isfinite().all()

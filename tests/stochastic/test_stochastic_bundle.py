@@ -9,21 +9,11 @@ from torch.optim import lr_scheduler
 
 from problems.training import regression as friedman
 from problems.training import train
-from tests.support.subjects import assert_identical, regression
+from tests.support.subjects import assert_identical, fit, regression
 from torchprox import StochasticBundle
 from torchprox.stochastic.kronecker import factor_sizes
 
 both_metrics = pytest.mark.parametrize("metric", ["kronecker", "diagonal"])
-
-
-def fit(optimizer, loss, steps, scheduler=None):
-    for _ in range(steps):
-        optimizer.zero_grad()
-        loss().backward()
-        optimizer.step()
-        if scheduler:
-            scheduler.step()
-    return loss().item()
 
 
 def test_it_beats_tuned_adamw_on_a_benchmark_task():
@@ -160,44 +150,6 @@ def test_a_shrunken_step_grows_again_when_the_task_changes():
     assert fit(optimizer, changed, 300) < 0.05
 
 
-@pytest.mark.filterwarnings("ignore:StochasticBundle finds its own step")
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda o: lr_scheduler.CosineAnnealingLR(o, 200),
-        lambda o: lr_scheduler.LambdaLR(o, lambda k: min(k / 10, 1)),
-        lambda o: lr_scheduler.OneCycleLR(o, max_lr=1e-3, total_steps=201),
-        lambda o: lr_scheduler.CyclicLR(o, 1e-4, 1e-3, step_size_up=50),
-    ],
-)
-def test_no_scheduler_cripples_the_automatic_step(make):
-    model, loss = regression()
-    first, optimizer = loss().item(), StochasticBundle(model.parameters())
-    assert optimizer.param_groups[0]["lr"] == 1
-    assert fit(optimizer, loss, 200, make(optimizer)) < 0.02 * first
-
-
-def test_absolute_rates_set_by_hand_are_followed_in_shape_with_a_warning():
-    model, loss = regression()
-    first, optimizer = loss().item(), StochasticBundle(model.parameters())
-    with pytest.warns(UserWarning, match="shape of these rates"):
-        for step in range(200):
-            optimizer.param_groups[0]["lr"] = 3e-4 * min((step + 1) / 10, 1 - step / 200)
-            last = fit(optimizer, loss, 1)
-    assert last < 0.02 * first
-
-
-@pytest.mark.parametrize("lr", [None, 0.1])
-def test_a_scheduler_multiplies_the_step(lr):
-    moves = []
-    for factor in (1.0, 0.25):
-        x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-        optimizer = StochasticBundle([x], lr)
-        fit(optimizer, x.sum, 1, lr_scheduler.LambdaLR(optimizer, lambda _, f=factor: f))
-        moves.append(x.detach())
-    torch.testing.assert_close(moves[1] / moves[0], torch.full_like(x, 0.25))
-
-
 def test_each_groups_options_act():
     automatic, fixed, rising, decayed, unused = (
         torch.ones(2, requires_grad=True) for _ in range(5)
@@ -261,3 +213,59 @@ def test_state_follows_a_model_that_changes_dtype():
     model.double()
     assert fit(optimizer, lambda: model(x.double()).square().mean(), 50) < 0.1 * first
     assert optimizer.stats["iteration"] == 53
+
+
+@both_metrics
+@pytest.mark.parametrize("decay", [0.01, 0.1])
+def test_weight_decay_does_not_collapse_the_model(metric, decay):
+    model, x = nn.Linear(20, 5), torch.randn(2048, 20)
+    labels = (x @ torch.randn(20, 5)).argmax(1)
+    optimizer = StochasticBundle(model.parameters(), metric=metric, weight_decay=decay)
+
+    def loss():
+        rows = torch.randint(2048, (64,))
+        return nn.functional.cross_entropy(model(x[rows]), labels[rows])
+
+    assert max([fit(optimizer, loss, 10) for _ in range(80)][20:]) < 0.7
+
+
+def test_noise_in_one_dimension_does_not_wear_the_step_down_during_a_decay():
+    x, sizes = torch.ones(1, requires_grad=True), []
+    optimizer = StochasticBundle([x])
+    fit(optimizer, lambda: (x - torch.randn(())).square().sum(), 200)
+    optimizer.param_groups[0]["lr"] = 0.1
+    for _ in range(2):
+        fit(optimizer, lambda: (x - torch.randn(())).square().sum(), 2000)
+        sizes.append(optimizer.stats["step_size"])
+    assert sizes[1] > 0.9 * sizes[0]
+
+
+def test_a_lazy_layer_that_runs_late_is_trained():
+    early, late, x = nn.Linear(3, 1), nn.LazyLinear(1), torch.randn(16, 3)
+    optimizer = StochasticBundle([*early.parameters(), *late.parameters()])
+    fit(optimizer, lambda: early(x).square().mean(), 3)
+    first = late(x).square().mean().item()
+    assert fit(optimizer, lambda: (early(x).square() + late(x).square()).mean(), 150) < 0.1 * first
+
+
+@pytest.mark.parametrize(
+    "dtypes", [(torch.float32, torch.bfloat16), (torch.bfloat16, torch.float32)]
+)
+def test_a_run_resumes_in_another_precision(dtypes):
+    before, after = (torch.ones(4, 4, dtype=dtype, requires_grad=True) for dtype in dtypes)
+    old, new = StochasticBundle([before]), StochasticBundle([after])
+    fit(old, lambda: before.square().sum(), 3)
+    new.load_state_dict(old.state_dict())
+    assert_identical(old.state[before]["mean"], new.state[after]["mean"])
+    assert fit(new, lambda: after.square().sum(), 100) < 1
+
+
+def test_the_loss_is_copied_and_must_be_passed_by_name():
+    x = torch.ones(2, requires_grad=True)
+    optimizer, total = StochasticBundle([x]), torch.tensor(2.0)
+    x.sum().backward()
+    with pytest.raises(TypeError, match="loss=loss"):
+        optimizer.step(total)
+    optimizer.step(loss=total)
+    total.zero_()
+    assert optimizer.stats["loss"] == 2

@@ -150,3 +150,13 @@ SOLVERS = {
     **{f"minimax-{name}": _game(name) for name in ("proximal-point", "extragradient")},
     "find-zero": _find_zero,
 }
+
+
+def fit(optimizer, loss, steps, scheduler=None):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+        if scheduler:
+            scheduler.step()
+    return loss().item()

@@ -143,10 +143,18 @@ class BundleMethod(Method[BundleState]):
         return search(self.model, state, candidate)
 
     def _propose(self, state: BundleState) -> Candidate:
-        """A negligible predicted decrease means either optimality, or a step to be lengthened."""
+        """A negligible predicted decrease means either optimality, or a step to be lengthened.
+
+        One that rounding drowns means a step too long, which null steps alone would never shorten.
+        """
         model = self.model
         negligible = max(model.tol * model.scale(state), model.noise(state))
         candidate = model.propose(state, state.step)
+        while state.recent_nulls > 2:
+            if not model.blur(state, candidate) > max(candidate.predicted, negligible):
+                break
+            state.step /= 10
+            candidate = model.propose(state, state.step)
         if candidate.predicted <= negligible:
             longest = model.test(state).step
             state.last_decrease = 0.0  # lifts the safeguard

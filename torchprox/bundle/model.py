@@ -65,6 +65,11 @@ class Model:
         """The rounding error of a value near the centre."""
         return self.oracle.eps * (abs(state.value) + self._variation(state))
 
+    def blur(self, state: BundleState, candidate: Candidate) -> float:
+        """A generous bound on what the Gram matrix's rounding does to a predicted decrease."""
+        lengths = np.sqrt(state.cuts.gram.diagonal()[: len(candidate.weights)])
+        return 10 * self.space.eps * candidate.step * float(candidate.weights @ lengths) ** 2
+
     def clear_gain(self, state: BundleState) -> float:
         """A decrease well over the tolerance, which one steep variable cannot inflate."""
         size = abs(state.value) + state.first_value - state.value

@@ -38,7 +38,7 @@ def _multiplier(group: dict[str, Any]) -> tuple[float, float]:
     rate = float(group["lr"])
     past_peak = 0 < rate <= group["peak_lr"]
     peak = group["peak_lr"] = max(group["peak_lr"], rate)
-    if rate == 0:
+    if rate <= 0:  # a decay may be stepped past its end
         return 0.0, 0.0
     if "max_lr" in group:  # OneCycleLR
         return rate / float(group["max_lr"]), rate / peak

@@ -103,11 +103,11 @@ class StepSize:
         self.distance, self.progress = distance, progress * ageing
 
         self.slope = (trend / descent).nan_to_num(0.0).clamp(-steps, steps) / steps
-        self._damp(fresh, descent, steps * _GAIN * fade**_GAIN_POWER, beta)
+        self._damp(fresh, descent, steps, fade**_GAIN_POWER, beta)
         self.unit = distance * self.damping
         return ageing
 
-    def _damp(self, fresh: Tensor, descent: Tensor, gain: float, beta: float) -> None:
+    def _damp(self, fresh: Tensor, descent: Tensor, steps: int, fade: float, beta: float) -> None:
         """A gradient that flips at every step gives a `swing` of -(1 + beta) / (1 - beta).
 
         So does noise in few dimensions whenever the mean happens to be short, which must not count.
@@ -115,9 +115,10 @@ class StepSize:
         self.agreement = self.agreement.lerp((fresh / descent).nan_to_num(0.0).clamp(-1, 1), 0.3)
         self.usual_descent = self.usual_descent.lerp(descent, _USUAL_RATE)
         swing = fresh / descent.maximum(self.usual_descent)
+        gain = steps * _GAIN * fade
         shortfall = (self.agreement - _TOO_SHORT) * 2.5
         relaxed = self.ceiling * (shortfall.clamp_min(_RELAXATION) * gain).exp()
-        ceiling = torch.where(swing < -1 / (1 - beta), _RETREAT * self.damping, relaxed)
+        ceiling = torch.where(swing < -1 / (1 - beta), _RETREAT**fade * self.damping, relaxed)
         self.ceiling = ceiling.clamp(_LEAST_DAMPING, 1)
         factor = (torch.maximum(self.slope, shortfall) * gain).exp()
         self.damping = (self.damping * factor).clamp_min(_LEAST_DAMPING).minimum(self.ceiling)
