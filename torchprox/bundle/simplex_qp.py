@@ -69,4 +69,5 @@ def _face_step(
         return np.zeros(size)
     move = normal * (newton.sum() / normal.sum()) - newton
     # A float32 Gram matrix can be slightly indefinite: then go downhill as far as the face allows.
-    return move if move @ sides[:, 0] <= 0 else -1e30 * move / np.abs(move).max()
+    direction = move / (np.abs(move).max() or 1.0)
+    return move if direction @ sides[:, 0] <= 0 else -1e30 * direction
