@@ -12,6 +12,7 @@ import sys
 import pytest
 
 from tests.support.events import read_events
+from tests.support.versions import needs_fsdp_on_cpu
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
@@ -54,6 +55,7 @@ def test_finetune_runs_on_minilm(run, tmp_path, capsys):
     assert_logged(tmp_path)
 
 
+@needs_fsdp_on_cpu
 def test_torchrun_resumes_with_another_number_of_processes(tmp_path):
     loopback = {
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",

@@ -5,12 +5,14 @@ import sys
 import torch
 
 from tests.devices import accelerator_checks
+from tests.support.versions import needs_stand_in
 
 # The same checks run in this process on any real accelerator.
 if torch.cuda.is_available() or torch.backends.mps.is_available():
     TestOnRealDevice = accelerator_checks.on_real_device()
 
 
+@needs_stand_in
 def test_on_the_stand_in_device():
     """In a process of its own, since registering the device changes what other libraries detect."""
     checks = pathlib.Path(__file__).with_name("standin_checks.py")

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.frameworks.ranks import SCENARIOS, SHARDABLE, Run
+from tests.support.versions import needs_fsdp_on_cpu
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -42,7 +43,10 @@ def assert_follows(actual, expected, atol=1e-5):
     torch.testing.assert_close(actual, expected, rtol=0, atol=atol, equal_nan=True)
 
 
-@pytest.mark.parametrize(("wrapper", "kind", "nan"), SCENARIOS)
+@pytest.mark.parametrize(
+    ("wrapper", "kind", "nan"),
+    [pytest.param(*key, marks=[needs_fsdp_on_cpu] * (key[0] == "fsdp")) for key in SCENARIOS],
+)
 def test_two_ranks_follow_one_process_step_for_step(folder, wrapper, kind, nan):
     first, second = results(folder, (wrapper, kind, nan))
     torch.testing.assert_close(first, second, rtol=0, atol=0, equal_nan=True)
@@ -55,12 +59,14 @@ def test_two_ranks_follow_one_process_step_for_step(folder, wrapper, kind, nan):
 
 
 @pytest.mark.parametrize("kind", SHARDABLE)
+@needs_fsdp_on_cpu
 def test_a_checkpoint_goes_from_one_rank_to_two_and_back(folder, kind):
     expected = Run("fsdp", kind).trace(6)
     assert_follows(results(folder, ("reshard", kind))[0], expected[2:4])
     assert_follows(Run("fsdp", kind).load(folder / f"{kind}-2").trace(2), expected[4:])
 
 
+@needs_fsdp_on_cpu
 def test_scalar_collectives_do_not_grow_with_the_number_of_tensors(folder):
     assert results(folder, "collectives")[0] == [4, 4]
 

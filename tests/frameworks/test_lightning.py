@@ -66,8 +66,9 @@ def half_precision():
 )
 def test_stochastic_bundle_trains(options):
     module = Module(torchprox.StochasticBundle)
+    first = module.loss(X).item()
     fit(module, 40, **options())
-    assert module.loss(X) < 0.02
+    assert module.loss(X) < 0.03 * first
 
 
 @pytest.mark.parametrize("kind", [torchprox.StochasticBundle, *CLOSURE_OPTIMIZERS])

@@ -150,3 +150,18 @@ def test_memory_is_a_fixed_number_of_vectors():
 def test_the_exact_solver_refuses_a_large_problem_and_names_the_alternative():
     with pytest.raises(ValueError, match="subproblem='cg'"):
         minimize(torch.sum, torch.zeros(10**5), subproblem="exact")
+
+
+@pytest.mark.parametrize("power", [4, 6, 8])
+def test_extrapolation_spares_calls_on_a_high_power_and_respects_max_radius(power):
+    def solve(**options):
+        x0 = torch.tensor([30.0, -20.0], dtype=torch.float64)
+        result = minimize(
+            lambda x: x.abs().pow(power).sum() + x @ x / 100, x0, method="trust-region", **options
+        )
+        assert result.success
+        assert result.x.norm() < 1e-6
+        return result
+
+    assert solve().iterations <= 0.6 * solve(extrapolate=False).iterations
+    assert max(record["step_size"] for record in solve(max_radius=5).history) <= 5 + 1e-9

@@ -23,6 +23,7 @@ _MAX_REJECTIONS = 40
 _MAX_CG_STEPS = 1000
 _CAREFUL_CG_STEPS = 20
 _MAX_CG_STEPS_PER_BATCH = 10
+_CUBIC_RATIO = 7 / 6
 
 
 class TrustRegionMethod(Method[TrustRegionState]):
@@ -182,8 +183,27 @@ class TrustRegionMethod(Method[TrustRegionState]):
                 state.pairs.added = 0
         state.last_residual, self._product = state.residual, product
         self._adopt(state, point, sample)
+        # Going further on one batch of many would fit that batch's noise.
+        if options.extrapolate and step.exit is Exit.INTERIOR and state.steadiness.credit:
+            self._extrapolate(state, move, rounding)
         self._stopping.note_step(state, step, math.sqrt(square), rounding)
         return True
+
+    def _extrapolate(self, state: TrustRegionState, move: Tensor, rounding: float) -> None:
+        """Try a longer step, if the ratio says that f grows faster than a quadratic.
+
+        On |x|^p, Newton's step covers 1 / (p - 1) of the way, and its ratio gives p away: it is
+        7/6 for a cubic, 1.204 for a quartic, and tends to 2 - 2/e.
+        """
+        if state.ratio <= _CUBIC_RATIO or self.meter.spent:
+            return
+        factor = 0.18 / max(2 - 2 / math.e - state.ratio, 0.06)  # fits p - 1, up to 3
+        factor = min(factor, (self.options.max_radius or math.inf) / state.step_length)
+        point = self.space.confine(state.x.add(move, alpha=factor - 1), self.box)
+        sample, product = self._sample(state, point)
+        if sample.finite and sample.value < state.value - rounding:
+            self._product, state.step_length = product, factor * state.step_length
+            self._adopt(state, point, sample)
 
     def _model(self, state: TrustRegionState) -> Quadratic:
         assert self._product is not None

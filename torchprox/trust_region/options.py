@@ -20,7 +20,8 @@ class TrustRegionOptions:
     shrink_ratio: float = 0.25
     expand_ratio: float = 0.75
     shrink_factor: float = 0.5
-    expand_factor: float = 2.0
+    expand_factor: float = 3.0
+    extrapolate: bool = True
     memory: int | None = None
     max_cg_steps: int | None = None
 
@@ -37,6 +38,7 @@ class TrustRegionOptions:
         check_number("expand_ratio", self.expand_ratio, above=self.shrink_ratio, below=1)
         check_number("shrink_factor", self.shrink_factor, above=0, below=1)
         check_number("expand_factor", self.expand_factor, above=1)
+        check_choice("extrapolate", self.extrapolate, (True, False))
         least = 1 if self.curvature == "quasi-newton" else 0
         check_number("memory", self.memory, at_least=least, integer=True, optional=True)
         check_number("max_cg_steps", self.max_cg_steps, at_least=1, integer=True, optional=True)

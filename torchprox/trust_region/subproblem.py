@@ -12,6 +12,8 @@ from torch import Tensor
 from torchprox.core.oracle import Product
 from torchprox.core.space import Space
 
+_EASY_STEPS = 3  # a solve this short costs less than building a preconditioner
+
 
 class Exit(enum.Enum):
     INTERIOR = "the model's minimiser lies inside the ball"
@@ -54,7 +56,8 @@ def steihaug(
 ) -> Step:
     """Truncated conjugate gradients, to a residual of `target`. Two reads by the host a step.
 
-    The ball stays Euclidean under a preconditioner. `remember` receives each pair (p, Bp).
+    The ball stays Euclidean under a preconditioner. `remember` receives the pairs (p, Bp) for the
+    next one, once the problem has shown that it needs one.
     """
     s, residual = torch.zeros_like(gradient), gradient
     direction, rz, square, decrease, stretch = s, math.inf, 0.0, 0.0, 0.0
@@ -79,7 +82,7 @@ def steihaug(
         # The iterate moves along -direction.
         length = rz / curvature if curvature > 0 else math.inf
         to_boundary = _distance_to_boundary(square, -sp, pp, radius)
-        if curvature > 0 and remember:
+        if curvature > 0 and remember and (precondition or count >= _EASY_STEPS):
             remember(direction, image)
         if length >= to_boundary:
             decrease += to_boundary * (rz - to_boundary * curvature / 2)
