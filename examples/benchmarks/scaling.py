@@ -1,5 +1,7 @@
 """Each solver's time and memory at two sizes, and the bundle method's overhead on a real oracle."""
 
+import math
+
 import torch
 
 import torchprox
@@ -61,9 +63,12 @@ def overhead(rows, columns, quick):
             return (1 - signed @ w).relu().mean() + 1e-4 * w @ w
 
         w = torch.zeros(columns, dtype=dtype, requires_grad=True)
-        result, seconds = timed(lambda w=w, f=hinge: torchprox.minimize(f, w, max_evals=300))
-        calls = result.evaluations.values
-        bare = timed(lambda w=w, f=hinge, n=calls: [f(w).backward() for _ in range(n)])[1]
+        seconds = bare = math.inf
+        for _ in range(3):  # the oracle is bound by memory, whose speed drifts
+            result, own = timed(lambda w=w, f=hinge: torchprox.minimize(f, w, max_evals=300))
+            calls = result.evaluations.values
+            alone = timed(lambda w=w, f=hinge, n=calls: [f(w).backward() for _ in range(n)])[1]
+            seconds, bare = min(seconds, own), min(bare, alone)
         table.append([str(dtype), result.status.name, calls, 1e3 * bare / calls, seconds / bare])
     header = ["dtype", "status", "calls", "oracle, ms a call", "solver's time over the oracle's"]
     write_table(threaded("bundle-overhead"), header, table, quick=quick)

@@ -20,4 +20,4 @@ def test_memory_is_the_bundle_and_a_few_vectors(metric, vectors):
 
 
 def test_the_default_size_adapts():
-    assert [default_size(n) for n in (10, 10**6, 10**7)] == [100, 67, 10]
+    assert [default_size(n) for n in (10, 10**6, 10**7)] == [96, 67, 10]

@@ -9,8 +9,11 @@ from torchprox.core.space import Space
 
 
 def default_size(variables: int) -> int:
-    """100 cuts, falling to 10 so that the slopes take about 2^26 numbers."""
-    return min(100, max(10, 2**26 // variables))
+    """96 cuts, falling to 10 so that the slopes take about 2^26 numbers.
+
+    From 100 unknowns, NumPy's BLAS solves the dual on threads of its own, which fight torch's.
+    """
+    return min(96, max(10, 2**26 // variables))
 
 
 @dataclass
