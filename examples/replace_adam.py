@@ -4,6 +4,7 @@ import functools
 import time
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional as F
@@ -21,8 +22,8 @@ OPTIMIZERS = {
 }
 
 
-def network():
-    torch.manual_seed(0)
+def network(seed):
+    torch.manual_seed(seed)
     return nn.Sequential(
         nn.Conv2d(1, 16, 5, stride=2), nn.GELU(),
         nn.Conv2d(16, 32, 3, stride=2), nn.GELU(),
@@ -36,14 +37,15 @@ def shifted(images):
     return images.roll(torch.randint(-2, 3, (2,)).tolist(), (2, 3))
 
 
-def train(name, images, labels, steps, folder):
-    model = network()
+def train(name, seed, images, labels, steps, folder):
+    """Return the held-out loss at twenty points, the final accuracy, and the seconds."""
+    model = network(seed)
     optimizer = OPTIMIZERS[name](model.parameters())  # the one line that differs
     scheduler = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda k: min(20 * (k + 1) / steps, 1 - k / steps)
     )
-    curve, start = {}, time.perf_counter()
-    with SummaryWriter(folder / name) as writer, torchprox.TensorBoardLogger(writer) as logger:
+    curve, start = [], time.perf_counter()
+    with SummaryWriter(folder) as writer, torchprox.TensorBoardLogger(writer) as logger:
         logger.watch(optimizer)
         for step in trange(1, steps + 1, desc=name, leave=False):
             rows = torch.randint(1000, len(images), (64,))
@@ -54,26 +56,29 @@ def train(name, images, labels, steps, folder):
             if step % (steps // 20) == 0:
                 with torch.no_grad():
                     logits = model(images[:1000])
-                curve[step] = F.cross_entropy(logits, labels[:1000]).item()
-                writer.add_scalar("held_out/loss", curve[step], step)
-    accuracy, seconds = (
-        (logits.argmax(1) == labels[:1000]).float().mean(),
-        time.perf_counter() - start,
-    )
-    print(f"{name:18} held-out loss {curve[steps]:.3f}  accuracy {accuracy:.1%}  {seconds:.0f} s")
-    return curve
+                curve.append(F.cross_entropy(logits, labels[:1000]).item())
+                writer.add_scalar("held_out/loss", curve[-1], step)
+    accuracy = (logits.argmax(1) == labels[:1000]).float().mean().item()
+    return curve, accuracy, time.perf_counter() - start
 
 
 def main():
     args = arguments("replace_adam", __doc__)
     images, labels = digits()
     figure, axes = plt.subplots(figsize=(6.5, 3.5), layout="constrained")
+    steps, seeds = (20, [0]) if args.quick else (600, [0, 1, 2])
     for name in OPTIMIZERS:
-        curve = train(name, images, labels, 20 if args.quick else 600, args.out)
-        axes.semilogy(
-            curve.keys(), curve.values(), label=name, linewidth=1 if "AdamW" in name else 2.5
-        )
-    axes.set(xlabel="step", ylabel="held-out loss", title="A small CNN on MNIST digits")
+        runs = [
+            train(name, seed, images, labels, steps, args.out / f"{name}, seed {seed}")
+            for seed in seeds
+        ]
+        curve, accuracy, seconds = (np.mean(results, axis=0) for results in zip(*runs))
+        print(f"{name:18} held-out loss {curve[-1]:.3f}  accuracy {accuracy:.1%}  {seconds:.0f} s")
+        width = 1 if "AdamW" in name else 2.5
+        axes.semilogy(np.linspace(steps / 20, steps, 20), curve, label=name, linewidth=width)
+    axes.set(
+        xlabel="step", ylabel="held-out loss", title="A small CNN on MNIST, mean of three seeds"
+    )
     axes.legend()
     figure.savefig(args.out / "replace_adam.png")
     print(

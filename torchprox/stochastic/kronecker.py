@@ -38,7 +38,7 @@ def factor_sizes(rows: int, columns: int) -> tuple[int, int]:
 def intervals(step: int, small: bool) -> tuple[int, int]:
     """The steps between covariance samples, and between refreshes. Both lengthen with the run."""
     sampling, refreshing = _SMALL_INTERVALS if small else _LARGE_INTERVALS
-    interval = min(refreshing, 1 << max(0, step.bit_length() - (3 if small else 2)))
+    interval = min(refreshing, 1 << max(0, step.bit_length() - 2))
     return max(1, min(sampling, interval // 4)), interval
 
 
