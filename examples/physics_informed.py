@@ -4,11 +4,13 @@ It solves -u'' = f on [0, 1] with u(0) = u(1) = 0. The two finishers get the sam
 """
 
 import copy
+import itertools
 import math
 import time
 
 import torch
 from torch import nn
+from torch.utils.tensorboard import SummaryWriter
 
 import torchprox
 from common import DEVICE, arguments, closure_of
@@ -32,10 +34,12 @@ def loss(model):
 
 def train(name, model, optimizer, seconds):
     closure, deadline = closure_of(optimizer, lambda: loss(model)), time.perf_counter() + seconds
-    with torchprox.TensorBoardLogger(args.out / name) as logger:
+    with SummaryWriter(args.out / name) as writer, torchprox.TensorBoardLogger(writer) as logger:
         logger.watch(optimizer)
-        while time.perf_counter() < deadline and not getattr(optimizer, "converged", False):
-            optimizer.step(closure)
+        for step in itertools.count():
+            writer.add_scalar("train/log10_loss", optimizer.step(closure).detach().log10(), step)
+            if time.perf_counter() > deadline or getattr(optimizer, "converged", False):
+                break
     error = (solution(model) - truth).abs().max()
     print(f"{name:12} loss {loss(model):.1e}  largest error {error:.1e}")
 

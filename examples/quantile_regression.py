@@ -3,6 +3,7 @@
 import torch
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import QuantileRegressor
+from torch.utils.tensorboard import SummaryWriter
 
 import torchprox
 from common import DEVICE, arguments, closure_of
@@ -28,10 +29,11 @@ for name, make, steps in [
     model = torch.nn.Linear(10, 1, device=DEVICE, dtype=torch.float64)
     optimizer = make(model.parameters())
     closure = closure_of(optimizer, lambda model=model: pinball(model(x)))
-    with torchprox.TensorBoardLogger(args.out / name) as logger:
+    with SummaryWriter(args.out / name) as writer, torchprox.TensorBoardLogger(writer) as logger:
         logger.watch(optimizer)
-        for _ in range(5 if args.quick else steps):
-            optimizer.step(closure)
+        for step in range(5 if args.quick else steps):
+            gap = (optimizer.step(closure).detach() - optimum).clamp_min(1e-15)
+            writer.add_scalar("train/log10_gap", gap.log10(), step)
             if getattr(optimizer, "converged", False):
                 print(f"{optimizer.message} ({optimizer.evaluations.values} calls)")
                 break

@@ -50,8 +50,10 @@ def train(name, seed, images, labels, steps, folder):
         for step in trange(1, steps + 1, desc=name, leave=False):
             rows = torch.randint(1000, len(images), (64,))
             optimizer.zero_grad()
-            F.cross_entropy(model(shifted(images[rows])), labels[rows]).backward()
+            loss = F.cross_entropy(model(shifted(images[rows])), labels[rows])
+            loss.backward()
             optimizer.step()
+            writer.add_scalar("train/loss", loss.detach(), step)
             scheduler.step()
             if step % (steps // 20) == 0:
                 with torch.no_grad():

@@ -92,3 +92,12 @@ def test_prefixes_follow_the_order_watched_not_the_order_stepped(tmp_path):
         first.run(loss, 1)
     events = read_events(tmp_path)
     assert (len(events["torchprox/loss"]), len(events["torchprox_2/loss"])) == (1, 3)
+
+
+def test_the_residual_is_charted_in_digits_too_even_when_it_is_zero(tmp_path):
+    with torchprox.TensorBoardLogger(tmp_path) as logger:
+        torchprox.minimize(lambda x: x @ x, torch.ones(2), method="trust-region", callback=logger)
+    events = read_events(tmp_path)
+    assert 0 in events["torchprox/residual"].values()
+    for step, digits in events["torchprox/log10_residual"].items():
+        assert 10**digits == pytest.approx(events["torchprox/residual"][step], rel=1e-4, abs=1e-19)

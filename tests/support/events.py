@@ -2,6 +2,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 
 def read_events(folder):
-    """{tag: {step: value}} from a folder of event files."""
+    """{tag: {step: value}} by step, since files opened in one second sort in any order."""
     events = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
-    return {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+    tags = events.Tags()["scalars"]
+    return {tag: dict(sorted((e.step, e.value) for e in events.Scalars(tag))) for tag in tags}

@@ -92,6 +92,7 @@ class Method(abc.ABC, Generic[S]):
             "iteration": state.iterations,
             "loss": state.value,
             "residual": state.residual,
+            "log10_residual": math.log10(max(state.residual, 1e-20)),  # charts start out linear
             **self.scalars(state),
             "evaluations": self.meter.counts.values,
         }
