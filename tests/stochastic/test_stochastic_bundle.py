@@ -269,3 +269,13 @@ def test_the_loss_is_copied_and_must_be_passed_by_name():
     optimizer.step(loss=total)
     total.zero_()
     assert optimizer.stats["loss"] == 2
+
+
+def test_autograd_sees_a_step_and_a_checkpoint_can_be_filled_in_place():
+    x = torch.ones(2, requires_grad=True)
+    optimizer, stale = StochasticBundle([x]), x.square().sum()
+    fit(optimizer, x.sum, 3)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        stale.backward()
+    entries = optimizer.state_dict()["state"][0].values()
+    assert not any(entry.is_inference() for entry in entries if torch.is_tensor(entry))

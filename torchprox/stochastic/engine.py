@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from torchprox.core import distributed
 from torchprox.core.optimizer import Group, LazyRecord
@@ -60,6 +61,7 @@ class Engine:
     cache. However many tensors there are, scalars cross ranks in at most four collectives a step.
 
     Attributes:
+        plain: Whether all parameters are real, and of no tensor subclass.
         pending: The probes' products, summed since the last review.
     """
 
@@ -72,7 +74,7 @@ class Engine:
         plans = layout.plan_chunks(members, joined)
         workspace = layout.Workspace(plans)
         self.chunks = [Chunk(plan, groups[plan.group], workspace, self.shards) for plan in plans]
-        self._plain = not any(p.is_complex() or distributed.is_dtensor(p) for p in everyone)
+        self.plain = all(type(p) in (Tensor, Parameter) and not p.is_complex() for p in everyone)
         self._wide = any(chunk.mean.dtype == torch.float64 for chunk in self.chunks)
         self._mixed = len({(chunk.mean.dtype, chunk.mean.device) for chunk in self.chunks}) > 1
         self._zero = self.chunks[0].mean.new_zeros(())
@@ -109,7 +111,7 @@ class Engine:
         batch = _Batch(
             [groups[chunk.group] for chunk in self.chunks],
             gradients,
-            [c.parameters if self._plain else [*map(real_view, c.parameters)] for c in self.chunks],
+            [c.parameters if self.plain else [*map(real_view, c.parameters)] for c in self.chunks],
             [rates[chunk.group][0] for chunk in self.chunks],
             max(fade for _, fade in rates),
             gate,
@@ -132,7 +134,7 @@ class Engine:
         return record
 
     def _dense(self, gradient: Tensor | None) -> Tensor | None:
-        if gradient is None or (self._plain and not gradient.is_sparse):
+        if gradient is None or (self.plain and not gradient.is_sparse):
             return gradient
         return real_view(gradient)
 

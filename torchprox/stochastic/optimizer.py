@@ -137,7 +137,8 @@ class StochasticBundle(Optimizer):
         engine = self._current_engine()
         assert engine is not None
         device = engine.first.device
-        with full_precision(device):
+        # Inference mode spares each of a step's many small kernels some bookkeeping.
+        with torch.inference_mode(engine.plain), full_precision(device):
             mean_loss = None if loss is None else self._ranks.mean(as_loss(loss, device))
             self._record = engine.step(self.param_groups, mean_loss)
         return loss

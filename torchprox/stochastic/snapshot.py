@@ -33,7 +33,9 @@ def per_parameter(engine: Engine) -> dict[Tensor, Entries]:
 
 def shared(engine: Engine) -> Entries:
     """The state that belongs to no parameter."""
-    return {**vars(engine.counters), **vars(engine.size), "pending": engine.pending}
+    # Steps leave inference tensors, which a loader could not fill in place.
+    size = {key: value.clone() for key, value in vars(engine.size).items()}
+    return {**vars(engine.counters), **size, "pending": engine.pending}
 
 
 def restore(engine: Engine, own: dict[Tensor, Entries], common: Entries) -> None:
