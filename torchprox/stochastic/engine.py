@@ -130,7 +130,7 @@ class Engine:
             if reviews:
                 self._review(batch)
             size = self.size
-            record |= {"distance": size.distance, "damping": size.damping, "slope": size.slope}
+            record |= {"distance": size.distance, "damping": size.share, "slope": size.slope}
         return record
 
     def _dense(self, gradient: Tensor | None) -> Tensor | None:

@@ -18,7 +18,7 @@ _GAIN = 0.1
 _GAIN_POWER = 4
 _TOO_SHORT = 0.7
 _RETREAT = 0.7
-_USUAL_RATE = 0.1
+_USUAL_RATE = 0.2
 _RELAXATION = 0.1  # of the gain
 _SPIKE = 8.0
 _LEVEL_RATE = 0.03
@@ -40,12 +40,13 @@ class StepSize:
 
     Attributes:
         distance: A lower bound on the distance to a minimiser, per entry. It only grows.
-        damping: The share of `distance` that a step takes, at most 1.
-        unit: Their product: the step before a scheduler's multiplier.
+        damping: The share of `distance` that the slope asks for, at most 1.
+        share: That, under the `ceiling`. They are apart so that a false alarm wears off.
+        unit: `distance * share`: the step before a scheduler's multiplier.
         slope: The loss's slope along the recent directions, relative to what the model expects.
         agreement: The same along the latest direction alone, smoothed: 1 if steps change nothing.
         usual_descent: The running mean of <m, u>, the slope that the model expects.
-        ceiling: A cap on `damping`, just under where steps last turned unstable.
+        ceiling: A cap on `share`, just under where steps last turned unstable.
         level: The running mean of the log of the squared gradient norm, up to a constant.
         progress: The weighted sum of <g, x0 - x>, which is the numerator of the distance bound.
         cut: The aggregate cut's height over the lower bound, times `cut_weight`.
@@ -54,6 +55,7 @@ class StepSize:
 
     distance: Tensor
     damping: Tensor
+    share: Tensor
     unit: Tensor
     slope: Tensor
     agreement: Tensor
@@ -68,7 +70,7 @@ class StepSize:
     @classmethod
     def blank(cls, like: Tensor) -> "StepSize":
         blank = cls(*(like.new_zeros(()) for _ in fields(cls)))
-        blank.damping = blank.ceiling = blank.damping + 1
+        blank.damping = blank.ceiling = blank.share = blank.damping + 1
         return blank
 
     def begin(self, weight_rms: Tensor, fan_in: Tensor) -> None:
@@ -104,7 +106,7 @@ class StepSize:
 
         self.slope = (trend / descent).nan_to_num(0.0).clamp(-steps, steps) / steps
         self._damp(fresh, descent, steps, fade**_GAIN_POWER, beta)
-        self.unit = distance * self.damping
+        self.unit = distance * self.share
         return ageing
 
     def _damp(self, fresh: Tensor, descent: Tensor, steps: int, fade: float, beta: float) -> None:
@@ -118,10 +120,12 @@ class StepSize:
         gain = steps * _GAIN * fade
         shortfall = (self.agreement - _TOO_SHORT) * 2.5
         relaxed = self.ceiling * (shortfall.clamp_min(_RELAXATION) * gain).exp()
-        ceiling = torch.where(swing < -1 / (1 - beta), _RETREAT**fade * self.damping, relaxed)
+        ceiling = torch.where(swing < -1 / (1 - beta), _RETREAT**fade * self.share, relaxed)
         self.ceiling = ceiling.clamp(_LEAST_DAMPING, 1)
         factor = (torch.maximum(self.slope, shortfall) * gain).exp()
-        self.damping = (self.damping * factor).clamp_min(_LEAST_DAMPING).minimum(self.ceiling)
+        highest = self.damping.maximum(self.ceiling)
+        self.damping = (self.damping * factor).clamp_min(_LEAST_DAMPING).minimum(highest)
+        self.share = self.damping.minimum(self.ceiling)
 
     def brake(self, square: Tensor, age: int, fade: float, gate: Scalar) -> Scalar:
         """The share of this step to take: under 1 if the squared gradient norm has leapt.
