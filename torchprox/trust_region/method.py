@@ -101,7 +101,8 @@ class TrustRegionMethod(Method[TrustRegionState]):
         model = self._model(state)
         if not state.radius:
             norm, curvature = model.steepest()
-            natural = norm / abs(curvature) if 0 < abs(curvature) < math.inf else 1.0
+            # Not the Cauchy step's exact length, or rounding would decide whether CG stops there.
+            natural = 1.01 * norm / abs(curvature) if 0 < abs(curvature) < math.inf else 1.0
             state.radius = min(natural, 1e3 * state.reach, self.options.max_radius or math.inf)
         newton_length = math.inf
         for _ in range(_MAX_REJECTIONS):
