@@ -30,7 +30,7 @@ def test_the_smooth_set_is_solved_within_a_ceiling_on_calls():
                 r for r in result.history if r["loss"] - f_star <= 1e-8 * (1 + abs(f_star))
             )
             calls.append(first["evaluations"] + first["hessian_products"])
-    assert statistics.geometric_mean(calls) <= 105
+    assert statistics.geometric_mean(calls) <= 95
 
 
 @pytest.mark.parametrize("name", ["powell_badly_scaled", "penalty1_1000", "logistic_cancer"])
@@ -165,3 +165,8 @@ def test_extrapolation_spares_calls_on_a_high_power_and_respects_max_radius(powe
 
     assert solve().iterations <= 0.6 * solve(extrapolate=False).iterations
     assert max(record["step_size"] for record in solve(max_radius=5).history) <= 5 + 1e-9
+
+
+def test_cancellation_in_the_loss_does_not_block_the_last_step():
+    _, fun, x0, _ = BY_NAME["osborne1"]
+    assert sum(minimize(fun, x0 * (1 + k * 1e-13)).success for k in range(12)) >= 11

@@ -168,6 +168,7 @@ class TrustRegionMethod(Method[TrustRegionState]):
         sample, product = self._sample(state, point)
         rounding = self._stopping.rounding(state.value)
         ratio = (state.value - sample.value + rounding) / (step.decrease + rounding)
+        ratio = 1.0 if self._stopping.gradient_vouches(state, step, sample) else ratio
         state.ratio = ratio = ratio if sample.finite else -math.inf
         if ratio < options.shrink_ratio:
             state.radius = options.shrink_factor * min(length, state.radius)

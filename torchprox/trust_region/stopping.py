@@ -2,7 +2,7 @@
 
 import math
 
-from torchprox.core.oracle import Oracle
+from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Status
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.state import TrustRegionState
@@ -22,6 +22,12 @@ class Stopping:
     def rounding(self, value: float) -> float:
         eps = self._oracle.eps
         return (10 * eps if eps < 1e-5 else eps) * abs(value)
+
+    def gradient_vouches(self, state: TrustRegionState, step: Step, trial: Sample) -> bool:
+        """Cancellation within f can hide a tiny decrease. A halved gradient then speaks for it."""
+        blur = self._oracle.eps**0.75 * abs(state.value)
+        hidden = step.decrease <= blur and abs(trial.value - state.value) <= blur
+        return hidden and trial.gradient_norm < state.residual / 2
 
     def is_near(self, residual: float, idle_steps: int) -> bool:
         """Near a verdict CG goes on past its target, as a loose solve can miss a flat valley."""
