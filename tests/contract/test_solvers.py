@@ -77,7 +77,7 @@ def test_a_linear_loss_is_never_solved(solve, request):
     assert result.x.isfinite().all()
 
 
-@pytest.mark.parametrize("budget", [1, 2, 3, 7, 12])
+@pytest.mark.parametrize("budget", [1, 2, 3, 7, 10, 12])
 def test_calls_never_exceed_max_evals_and_equal_the_count(solve, budget):
     calls = []
     result = solve(lambda x: calls.append(None) or banana(x), -9 * START, max_evals=budget)

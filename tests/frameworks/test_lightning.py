@@ -66,9 +66,8 @@ def half_precision():
 )
 def test_stochastic_bundle_trains(options):
     module = Module(torchprox.StochasticBundle)
-    first = module.loss(X).item()
     fit(module, 40, **options())
-    assert module.loss(X) < 0.03 * first
+    assert module.loss(X) < 0.02
 
 
 @pytest.mark.parametrize("kind", [torchprox.StochasticBundle, *CLOSURE_OPTIMIZERS])
