@@ -33,8 +33,8 @@ def cost(p, method):
     return p.kkt(result.x, result.dual) <= 1e-6, counts.gradients, counts.operator_products, seconds
 
 
-def peer_cost(p, budget):
-    solved, iterations, seconds = saddle_peer.cost(p, budget)
+def peer_cost(p):
+    solved, iterations, seconds = saddle_peer.cost(p, PEER_BUDGET)
     return solved, iterations, 2 * iterations, seconds
 
 
@@ -42,7 +42,7 @@ def bilinear(builders, quick):
     problems = [build() for build in builders.values()]
     runs = {
         "auto (BAXG)": [min((cost(p, "auto") for _ in range(3)), key=SECONDS) for p in problems],
-        PEER: [peer_cost(p, PEER_BUDGET) for p in problems],
+        PEER: [peer_cost(p) for p in problems],
     }
     race(problems, *runs.values(), quick=quick)
     if torch.get_num_threads() > 1:

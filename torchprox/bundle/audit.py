@@ -31,8 +31,7 @@ def _doubt_convexity(model: Model, state: BundleState) -> Trial | None:
         candidate = model.solve(state, step, floor=None, start=state.cuts.weights, errors=errors)
         if candidate.predicted <= allowed:
             break
-        point = model.oracle.confine(state.x + model.move(state, candidate))
-        trial = Trial(point, model.oracle.evaluate(point), step)
+        trial = model.trial(state.x + model.move(state, candidate), step)
         model.add(state, trial)
         if trial.index >= 0 and trial.sample.value < state.value - allowed - model.noise(state):
             return trial
@@ -65,7 +64,7 @@ def _doubt_scales(model: Model, state: BundleState, certificate: Candidate) -> T
         weights = np.zeros(cuts.count)
         weights[known] = candidate.weights * -step
         move = cuts.combine(space, weights).mul_(units).mul_(units)
-        trial = _evaluate(model, state, move)
+        trial = model.trial(state.x + move, state.step)
         if trial.sample.finite and trial.sample.value < state.value - clear:
             return _stretch(model, state, trial, move)
         model.add(state, trial)
@@ -83,17 +82,12 @@ def _free_units(model: Model, state: BundleState, certificate: Candidate) -> Ten
     return units
 
 
-def _evaluate(model: Model, state: BundleState, move: Tensor) -> Trial:
-    point = model.oracle.confine(state.x + move)
-    return Trial(point, model.oracle.evaluate(point), state.step)
-
-
 def _stretch(model: Model, state: BundleState, best: Trial, move: Tensor) -> Trial:
     """Lengthen a good move while that helps, so that later tests know the true scale."""
     for _ in range(_MAX_STRETCHES):
         if model.oracle.meter.spent:
             break
-        trial = _evaluate(model, state, move.mul_(4))
+        trial = model.trial(state.x + move.mul_(4), state.step)
         if not (trial.sample.finite and trial.sample.value < best.sample.value):
             break
         best = trial

@@ -150,9 +150,8 @@ class BundleMethod(Method[BundleState]):
         model = self.model
         negligible = max(model.tol * model.scale(state), model.noise(state))
         candidate = model.propose(state, state.step)
-        while state.recent_nulls > 2:
-            if not model.blur(state, candidate) > max(candidate.predicted, negligible):
-                break
+        stuck = state.recent_nulls > 2
+        while stuck and model.blur(state, candidate) > max(candidate.predicted, negligible):
             state.step /= 10
             candidate = model.propose(state, state.step)
         if candidate.predicted <= negligible:

@@ -84,6 +84,11 @@ class Model:
 
     # Cuts
 
+    def trial(self, point: Tensor, step: float, predicted: float = math.inf) -> Trial:
+        """One call, at the nearest point that the bounds and the variables' dtypes allow."""
+        point = self.oracle.confine(point)
+        return Trial(point, self.oracle.evaluate(point), step, predicted)
+
     def add(self, state: BundleState, trial: Trial) -> None:
         """Add a trial's cut, and fill in the trial. One read by the host."""
         cuts, sample, rank = state.cuts, trial.sample, state.shape.rank

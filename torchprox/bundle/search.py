@@ -20,10 +20,11 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
     for _ in range(_MAX_TRIALS):
         stretch = length if options.search == "line" else 1.0
         nominal, predicted = stretch * candidate.nominal, stretch * candidate.predicted
-        point = model.oracle.confine(
-            torch.add(state.x, model.move(state, candidate), alpha=stretch)
+        trial = model.trial(
+            torch.add(state.x, model.move(state, candidate), alpha=stretch),
+            length * state.step,
+            predicted,
         )
-        trial = Trial(point, model.oracle.evaluate(point), length * state.step, predicted)
         model.add(state, trial)
         state.fruitless += 1
         displaced = candidate.weights[trial.index : trial.index + 1].any()
@@ -56,7 +57,7 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
         if factor < 1:
             shrunk, state.recent_nulls, state.degenerate = True, 0, False
         length *= factor
-        del trial, point  # long vectors are dear
+        del trial  # long vectors are dear
         candidate = first if options.search == "line" else model.propose(state, length * state.step)
 
     if best is None:

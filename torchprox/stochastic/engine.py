@@ -240,9 +240,8 @@ class Engine:
 
     def _set_limits(self, batch: _Batch, weight_norms: Tensor, direction_norms: Tensor) -> None:
         limits = self.size.limits(weight_norms, direction_norms, self._slack)
-        targets = [self.chunks[index].limits for index, _ in self._probes]
-        for target, own in zip(targets, limits.split_with_sizes([*map(len, targets)])):
-            target.copy_(own)
-        for target, (index, _) in zip(targets, self._probes):
+        sizes = [len(self.chunks[index].limits) for index, _ in self._probes]
+        for (index, _), own in zip(self._probes, limits.split_with_sizes(sizes)):
+            target = self.chunks[index].limits.copy_(own)
             if decay := batch.groups[index]["weight_decay"]:
                 target.clamp_max_(longest_step(decay))

@@ -124,8 +124,8 @@ class MultiplierMethod(Method[MultiplierState]):
             terms = self.program.terms(state.x)
             problem.loss_scale, problem.scales = 1 / slope, 1 / slopes
             problem.multipliers = state.dual = torch.zeros_like(slopes)
-            state.first_slope, state.first_size = slope, max(1.0, self.space.norm(state.x))
             state.scaled_at = self.space.norm(state.x)
+            state.first_slope, state.first_size = slope, max(1.0, state.scaled_at)
         state.status = Status.RUNNING
         self._measure(state, state.x, state.dual, terms)
 
@@ -163,20 +163,19 @@ class MultiplierMethod(Method[MultiplierState]):
         problem.multipliers = problem.multipliers.lerp(shifted, relaxation)
         state.suspicions = state.suspicions + 1 if stuck and not escaped else 0
         self._adapt(state, primal / problem.reach, dual / problem.penalty, solved)
-        self._judge(state, escaped)
-        if state.status is Status.RUNNING:
+        size = self.space.norm(state.x)
+        self._judge(state, escaped, size)
+        if state.status is Status.RUNNING and size > _FAR * max(state.scaled_at, 0.1):
             self._rescale_constraints(state)
+            state.scaled_at = size
 
     def _rescale_constraints(self, state: MultiplierState) -> None:
         """Scale down those that are far steeper here than where they were measured."""
-        problem, size = state.subproblem, self.space.norm(state.x)
-        if size <= _FAR * max(state.scaled_at, 0.1):
-            return
+        problem = state.subproblem
         _, slopes = estimate_slopes(self.program, state.x, self.program.terms(state.x), self.box)
         excess = slopes * problem.scales
         excess = torch.where((excess > _FAR) & excess.isfinite(), excess, 1.0)
         problem.scales, problem.multipliers = problem.scales / excess, problem.multipliers * excess
-        state.scaled_at = size
 
     def _start_inner(self, state: MultiplierState, x: Tensor) -> None:
         self.lagrangian.subproblem = state.subproblem
@@ -269,8 +268,7 @@ class MultiplierMethod(Method[MultiplierState]):
             problem.penalty = min(10 * problem.penalty, max(1e3, 3 / math.sqrt(self.program.eps)))
             problem.reach = max(problem.reach, problem.penalty)
 
-    def _judge(self, state: MultiplierState, escaped: bool) -> None:
-        size = self.space.norm(state.x)
+    def _judge(self, state: MultiplierState, escaped: bool, size: float) -> None:
         improved = state.residual < 0.99 * state.best_residual
         state.best_residual = min(state.best_residual, state.residual)
         # Near the tolerance, the constraints' rounding keeps the inner solver busy for ever.

@@ -58,33 +58,28 @@ def gradient(program: Program, output: Tensor, terms: Terms) -> Tensor:
     return program.ranks.mean(program.space.flatten(parts))
 
 
-def _stack(rows: Any, name: str, space: Space) -> Tensor:
-    leaves = [leaf for leaf in pytree.tree_leaves(rows) if leaf is not None]
-    if not all(isinstance(leaf, Tensor) and leaf.is_floating_point() for leaf in leaves):
+def _parts(rows: Any, name: str) -> dict[tuple[str, int], Tensor]:
+    found = enumerate(pytree.tree_leaves(rows))
+    parts = {(name, place): part for place, part in found if part is not None}
+    if not all(isinstance(part, Tensor) and part.is_floating_point() for part in parts.values()):
         raise TypeError(f"{name} must be a real tensor, a list or dict of them, or None.")
-    return torch.cat([space.zeros(size=0), *(leaf.reshape(-1).to(space.dtype) for leaf in leaves)])
+    return parts
 
 
 def _assemble(oracle: AutogradOracle, output: Any, leaves: list[Tensor]) -> Terms:
     loss, equality, inequality = output
     space, detached = oracle.space, oracle.scalar(loss)
+    loss = loss if isinstance(loss, Tensor) else detached
+    equalities = _parts(equality, "equality")
+    parts = {("loss", 0): loss, **equalities, **_parts(inequality, "inequality")}
+    constants = {key: part.clone() for key, part in parts.items() if not part.requires_grad}
     with torch.enable_grad():
-        rows = _stack(equality, "equality", space), _stack(inequality, "inequality", space)
-        loss = loss if isinstance(loss, Tensor) else detached
-        values = oracle.ranks.differentiable_mean(torch.cat([_stack(loss, "loss", space), *rows]))
+        rows = [part.reshape(-1).to(space.dtype) for part in parts.values()]
+        values = oracle.ranks.differentiable_mean(torch.cat(rows))
         if not values.requires_grad and values.isfinite().all():
             raise ValueError("Neither the loss nor a constraint depends on x through autograd.")
-        constants = {
-            (name, place): part.clone()
-            for name, parts in {
-                "loss": loss,
-                "equality": equality,
-                "inequality": inequality,
-            }.items()
-            for place, part in enumerate(pytree.tree_leaves(parts))
-            if part is not None and not part.requires_grad
-        }
-        return Terms(values[0], values[1:], len(rows[0]), leaves, constants)
+        count = sum(part.numel() for part in equalities.values())
+        return Terms(values[0], values[1:], count, leaves, constants)
 
 
 class FunctionProgram(FunctionOracle):
