@@ -35,7 +35,8 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("reference", {*torchprox.__all__, *torchprox.prox.__all__} - {"prox"}),
+        ("reference", {*torchprox.__all__} - {"prox"}),
+        ("prox", torchprox.prox.__all__),
         ("statuses", torchprox.Status.__members__),
         ("bundle", torchprox.ProximalBundle._OPTIONS),
         ("trust-region", torchprox.TrustRegion._OPTIONS),

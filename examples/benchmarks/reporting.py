@@ -56,14 +56,15 @@ def _cell(value):
 
 
 def write_table(name, header, rows, *, quick):
-    """Print a Markdown table, and put it between its markers in docs/benchmarks.md."""
+    """Print a Markdown table, and put it between its markers on the page that has them."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
     print(f"\n{name}\n{table}", flush=True)
     if quick:
         return
-    page = DOCS / "benchmarks.md"
     opening, closing = f"<!-- table: {name} -->", "<!-- end -->"
+    pages = (page for page in DOCS.glob("benchmarks*.md") if opening in page.read_text())
+    page = next(pages, DOCS / "benchmarks.md")
     block, text = f"{opening}\n{table}\n{closing}", page.read_text()
     text, found = re.subn(f"{re.escape(opening)}.*?{closing}", lambda _: block, text, flags=re.S)
     page.write_text(text if found else f"{text}\n{block}\n")
