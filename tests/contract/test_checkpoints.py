@@ -51,7 +51,7 @@ def test_a_foreign_checkpoint_is_refused_with_nothing_changed(kind):
     subject = trained(kind, 2)[0]
     before = subject.snapshot()
     wider = nn.Sequential(nn.Linear(3, 6), nn.Linear(6, 2)).double()
-    future = through_disk(before[1]) | {"format_version": 2}
+    future = through_disk(before[1]) | {"format_version": before[1]["format_version"] + 1}
     groups = [{"params": group["params"]} for group in subject.optimizer.param_groups]
     for foreign, cause in [
         (Subject(kind, wider.parameters()).optimizer.state_dict(), "shape"),

@@ -16,8 +16,6 @@ from torchprox.core.distributed import Ranks
 from torchprox.core.options import check_names, plain
 from torchprox.core.result import Record
 
-FORMAT_VERSION = 1
-
 Group = dict[str, Any]
 LazyRecord = Mapping[str, float | Tensor]
 
@@ -49,6 +47,7 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
     """Base class of the package's optimizers."""
 
     _NAME: ClassVar[str]  # what checkpoints call it, which a user's subclass must not change
+    _FORMAT_VERSION: ClassVar[int] = 1  # of its checkpoints; `_migrate` reads the older ones
     _PER_GROUP: ClassVar[frozenset[str]] = frozenset()  # the options that groups may set apart
 
     def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
@@ -79,6 +78,9 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
     @abc.abstractmethod
     def _stage(self, groups: list[Group], saved: dict[Tensor, Any]) -> Callable[[], None]:
         """Check and copy a saved state, changing nothing; return the function that installs it."""
+
+    def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
+        """Update an older format's groups and entries in place, leaving its tensors alone."""
 
     def add_param_group(self, param_group: Group) -> None:
         if isinstance(param_group, dict):
@@ -130,8 +132,8 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             self.state = live
         # In the groups as well, since distributed checkpoints keep no other top-level key.
         for group in packed["param_groups"]:
-            group.update(optimizer=self._NAME, format_version=FORMAT_VERSION)
-        return {**packed, "format_version": FORMAT_VERSION}
+            group.update(optimizer=self._NAME, format_version=self._FORMAT_VERSION)
+        return {**packed, "format_version": self._FORMAT_VERSION}
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -165,36 +167,42 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
         groups: list[Group] = []
         owners: dict[int | str, Tensor] = {}
         for group, saved in zip(self.param_groups, saved_groups):
-            self._check_origin(saved, packed.get("format_version", FORMAT_VERSION))
+            version = self._saved_version(saved, packed)
             keys = saved.get("params")
             if not isinstance(keys, (list, tuple)) or len(keys) != len(group["params"]):
                 raise CheckpointError(f"a group does not list {len(group['params'])} parameters")
             if not all(isinstance(key, (int, str)) for key in keys):
                 raise CheckpointError("a group's 'params' are not indices or names")
-            if missing := self.defaults.keys() - saved.keys():
-                raise CheckpointError(f"a group lacks the options {sorted(missing)}")
             owners.update(zip(keys, group["params"]))
             options = {k: v for k, v in saved.items() if k not in ("optimizer", "format_version")}
             kept = {key: group[key] for key in group.keys() & {"params", "param_names"}}
             groups.append({**copy.deepcopy(options), **kept})
         if len(owners) != sum(len(group["params"]) for group in groups) or states.keys() - owners:
             raise CheckpointError("its state and its groups name different parameters")
+        entries = {owners[key]: copy.copy(own) for key, own in states.items()}
+        if version < self._FORMAT_VERSION:
+            self._migrate(version, groups, entries)
+        for group in groups:
+            if missing := self.defaults.keys() - group.keys():
+                raise CheckpointError(f"a group lacks the options {sorted(missing)}")
         try:
             self._check_groups(groups)
         except (TypeError, ValueError, RuntimeError) as error:
             raise CheckpointError(str(error).rstrip(".")) from error
-        return groups, {owners[key]: entries for key, entries in states.items()}
+        return groups, entries
 
-    def _check_origin(self, group: Any, outer_version: Any) -> None:
+    def _saved_version(self, group: Any, packed: dict[str, Any]) -> int:
         writer = group.get("optimizer") if isinstance(group, Mapping) else None
         if not isinstance(writer, str) or writer != self._NAME:
             writer = writer if isinstance(writer, str) else "another optimizer"
             raise CheckpointError(f"it was saved by {writer}, not by {self._NAME}")
-        for version in (group.get("format_version"), outer_version):
-            if type(version) is not int or version != FORMAT_VERSION:
+        for version in (packed.get("format_version", 1), group.get("format_version")):
+            if type(version) is not int or not 1 <= version <= self._FORMAT_VERSION:
                 raise CheckpointError(
-                    f"its format version is {version!r}, and this release reads {FORMAT_VERSION}"
+                    f"its format version is {version!r}, and this release reads those up to "
+                    f"{self._FORMAT_VERSION}"
                 )
+        return version
 
     def _settings(self) -> dict[str, Any]:
         """Constructor arguments that live outside the groups, which a copy must keep."""
