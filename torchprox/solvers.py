@@ -5,6 +5,7 @@ from typing import Any
 
 from torchprox.bundle import minimize_bundle
 from torchprox.core.driver import Callbacks, Run
+from torchprox.core.inference import outside_inference_mode
 from torchprox.core.options import check_choice
 from torchprox.core.result import Result
 from torchprox.monotone.multipliers import minimize_multipliers
@@ -13,6 +14,7 @@ from torchprox.trust_region import minimize_trust_region
 METHODS = ("bundle", "trust-region", "multipliers")
 
 
+@outside_inference_mode
 def minimize(
     fun: Callable[[Any], Any],
     x0: Any,
@@ -24,6 +26,7 @@ def minimize(
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
+    max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
     **options: Any,
@@ -32,7 +35,7 @@ def minimize(
 
     Args:
         fun: Torch code that returns a scalar, or a black box that returns `(value, subgradient)`.
-        x0: A tensor, or a dict, list or tuple of tensors. It is not modified.
+        x0: A tensor or NumPy array, or a dict, list or tuple of them. It is not modified.
         method: "bundle" for nonsmooth functions, "trust-region" for smooth ones, "multipliers"
             for constraints. The default is "multipliers" given constraints, else "bundle".
         equality: Returns a tensor whose entries must be zero.
@@ -41,6 +44,7 @@ def minimize(
         tol: The optimality test's tolerance. The default depends on the method and the dtype.
         max_iter: The most iterations.
         max_evals: The most calls of `fun`.
+        max_time: The most seconds, checked at every call of `fun`.
         callback: One or several functions of an `Iteration`. Returning True stops the run.
         progress: Show a progress bar.
         **options: The method's own options.
@@ -60,7 +64,7 @@ def minimize(
         raise ValueError(
             f"method={method!r} takes no equality or inequality. Use method='multipliers'."
         )
-    run = Run(max_iter, max_evals, callback, progress)
+    run = Run(max_iter, max_evals, callback, progress, max_time)
     options = {**options, "tol": tol}
     if method == "bundle":
         return minimize_bundle(fun, x0, bounds, run, options)

@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
 from tests.support.subjects import SOLVERS
 from torchprox import Status
+from torchprox.core import oracle
 
 pytestmark = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 TARGET = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64)
@@ -48,6 +50,49 @@ def test_it_backs_out_of_nan(solve):
     result = solve(barrier, START + 5, max_iter=300)
     assert result.x.min() > 0
     assert barrier(result.x) < barrier(TARGET.abs()) + 1e-2
+
+
+def minimizers_only(request):
+    if request.node.callspec.id not in ("bundle", "trust-region", "multipliers"):
+        pytest.skip("for the methods of minimize")
+
+
+def test_a_failed_factorisation_is_a_rejected_trial(solve, request):
+    minimizers_only(request)
+
+    def barrier(x):
+        return x.sum() - 2 * TARGET.abs() @ torch.linalg.cholesky(x.diag()).diag().log()
+
+    result = solve(barrier, START + 5, max_iter=300)
+    assert barrier(result.x) < barrier(TARGET.abs()) + 1e-2
+    with pytest.raises(torch.linalg.LinAlgError):
+        solve(barrier, -START)
+
+
+def test_max_time_is_checked_at_every_call(solve, request, monkeypatch):
+    minimizers_only(request)
+    calls = []
+    monkeypatch.setattr(oracle.time, "monotonic", lambda: len(calls))  # a second for each call
+    result = solve(lambda x: calls.append(None) or banana(x), -9 * START, max_time=6.5)
+    assert result.status is Status.MAX_TIME
+    assert "max_time" in result.message
+    assert len(calls) == 7
+    assert solve(banana, START, max_time=0).status is Status.MAX_TIME
+
+
+def test_it_solves_under_inference_mode(solve, request):
+    minimizers_only(request)
+    with torch.inference_mode():
+        weights = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
+        result = solve(lambda x: weights @ (x - TARGET) ** 2, START.clone())
+    assert result.success
+    assert_truthful(result)
+
+
+def test_a_numpy_start_gives_a_tensor(solve, request):
+    minimizers_only(request)
+    start = np.array([0.2, 0.4, 0.3])[::-1]
+    assert torch.equal(solve(bowl, start).x, solve(bowl, START).x)
 
 
 def test_nan_at_the_start_is_never_success(solve):

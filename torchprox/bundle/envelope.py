@@ -12,6 +12,7 @@ from torchprox.bundle.interface import DEFAULT_MAX_ITER, bind
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import PenalisedOracle, proximal_tol
 from torchprox.core.driver import Callbacks, Run, drive
+from torchprox.core.inference import outside_inference_mode
 from torchprox.core.options import parse
 from torchprox.core.oracle import FunctionOracle
 from torchprox.core.precision import full_precision
@@ -39,6 +40,7 @@ class Envelope(Result):
         return iter((self.value, self.gradient, self.point))
 
 
+@outside_inference_mode
 def moreau_envelope(
     fun: Callable[[Any], Any],
     x: Any,
@@ -47,6 +49,7 @@ def moreau_envelope(
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
+    max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
     **options: Any,
@@ -68,7 +71,7 @@ def moreau_envelope(
         >>> round(value, 4), round(gradient.item(), 4), round(point.item(), 4)
         (2.5, 1.0, 2.0)
     """
-    run, space = Run(max_iter, max_evals, callback, progress), Space.of(x, "x")
+    run, space = Run(max_iter, max_evals, callback, progress, max_time), Space.of(x, "x")
     centre, apply = space.gather(), _as_operator(metric, space)
     parsed = parse(
         BundleOptions, {"tol": proximal_tol(space.eps) if tol is None else tol, **options}

@@ -19,6 +19,7 @@ from torchprox.core.method import Method
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
 from torchprox.core.steadiness import same_sample
+from torchprox.core.verdict import confirm
 
 _MAX_NULL_STEPS = 30
 _PATIENCE = 60
@@ -169,10 +170,9 @@ class BundleMethod(Method[BundleState]):
     def _judge(self, state: BundleState) -> None:
         model = self.model
         if state.residual <= model.tol:
-            # A certificate is worth nothing if the function differs from call to call.
-            if state.steadiness.trusted:
-                same = self._repeats(state, self.oracle.evaluate(state.x))
-                state.status = Status.CONVERGED if same else Status.STALLED
+            confirm(
+                state, state.steadiness, lambda: self._repeats(state, self.oracle.evaluate(state.x))
+            )
             return
         first_decrease = state.first_slope * max(1.0, state.reach)
         if (

@@ -95,7 +95,7 @@ class ClosureOracle(AutogradOracle):
     @contextlib.contextmanager
     def stepping(self, closure: Closure) -> Iterator[None]:
         """Surrounds one optimizer step."""
-        self._closure, self.first_loss = closure, None
+        self._closure, self.first_loss, self.past_start = closure, None, False
         try:
             yield
         finally:

@@ -1,6 +1,7 @@
 """The loop that every solver runs: budgets, callbacks, the progress bar and the result."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,10 +29,12 @@ class Run:
     max_evals: int | None = None
     callback: Callbacks = None
     progress: bool = False
+    max_time: float | None = None
 
     def __post_init__(self) -> None:
         check_number("max_iter", self.max_iter, at_least=0, integer=True, optional=True)
         check_number("max_evals", self.max_evals, at_least=1, integer=True, optional=True)
+        check_number("max_time", self.max_time, at_least=0, at_most=math.inf, optional=True)
         if not all(map(callable, self.callbacks)):
             raise TypeError(f"callback must be callable, or a list of such; got {self.callback!r}.")
 
@@ -42,7 +45,8 @@ class Run:
         return [] if self.callback is None else [self.callback]
 
     def meter(self) -> Meter:
-        return Meter(self.max_evals)
+        """A meter for one run, whose clock starts now."""
+        return Meter(self.max_evals, self.max_time)
 
 
 def drive(method: Method[S], x0: Tensor, run: Run, *, default_max_iter: int) -> Result:
@@ -56,6 +60,7 @@ def drive(method: Method[S], x0: Tensor, run: Run, *, default_max_iter: int) -> 
         try:
             method.start(state)
             while state.status is Status.RUNNING and state.iterations < max_iter:
+                method.meter.check_time()
                 method.step(state)
                 state.iterations += 1
                 record = method.record(state)
@@ -68,8 +73,8 @@ def drive(method: Method[S], x0: Tensor, run: Run, *, default_max_iter: int) -> 
                     stops = [_asks_to_stop(callback, iteration) for callback in callbacks]
                     if any(stops) and state.status is Status.RUNNING:
                         state.status = Status.CALLBACK
-        except BudgetSpent:
-            state.status = Status.MAX_EVALS
+        except BudgetSpent as spent:
+            state.status = spent.status
         finally:
             if bar is not None:
                 bar.close()

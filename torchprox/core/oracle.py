@@ -3,22 +3,31 @@
 import abc
 import math
 import numbers
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchprox.core.distributed import Ranks
 from torchprox.core.precision import autocast_eps, with_callers_autocast
-from torchprox.core.result import Evaluations
+from torchprox.core.result import Evaluations, Status
 from torchprox.core.space import Space
 
 Product = Callable[[Tensor], Tensor]
 
+DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
+"""How a function such as a Cholesky factorisation says that a point is outside its domain."""
+
 
 class BudgetSpent(Exception):
-    """Raised in place of a call that would exceed `max_evals`."""
+    """Raised in place of a call that would exceed `max_evals` or `max_time`."""
+
+    def __init__(self, status: Status = Status.MAX_EVALS) -> None:
+        super().__init__(status)
+        self.status = status
 
 
 class NoSecondDerivative(RuntimeError):
@@ -33,7 +42,7 @@ def differentiate(
         return torch.autograd.grad(
             outputs, leaves, weights, retain_graph=True, create_graph=graph, allow_unused=True
         )
-    except torch.OutOfMemoryError:
+    except (torch.OutOfMemoryError, *DOMAIN_ERRORS):
         raise
     except RuntimeError as error:
         raise NoSecondDerivative(f"Double backward failed: {error}") from error
@@ -74,20 +83,33 @@ def default_tol(eps: float, least: float = 1e-8) -> float:
 
 
 class Meter:
-    """Counts the work of one run, and enforces its budget of calls."""
+    """Counts the work of one run, and enforces its budgets of calls and of time."""
 
-    def __init__(self, max_evals: int | None = None) -> None:
+    def __init__(self, max_evals: int | None = None, max_time: float | None = None) -> None:
         self.counts = Evaluations()
         self.limit = max_evals
+        self._deadline = None if max_time is None else time.monotonic() + max_time
 
     @property
     def spent(self) -> bool:
-        return self.limit is not None and self.counts.values >= self.limit
+        """Whether another call would be refused."""
+        return self._late or (self.limit is not None and self.counts.values >= self.limit)
+
+    @property
+    def _late(self) -> bool:
+        return self._deadline is not None and time.monotonic() >= self._deadline
+
+    def check_time(self) -> None:
+        """For long loops that do not call the user's function."""
+        if self._late:
+            raise BudgetSpent(Status.MAX_TIME)
 
     def charge(self, *, gradient: bool = True) -> None:
         """Account for one call of the user's function, before it is made."""
-        if self.spent:
-            raise BudgetSpent
+        if self.counts.values:  # the start is always evaluated, so that the result has a value
+            self.check_time()
+        if self.limit is not None and self.counts.values >= self.limit:
+            raise BudgetSpent(Status.MAX_EVALS)
         self.counts.values += 1
         self.counts.gradients += gradient
 
@@ -113,7 +135,14 @@ class Oracle(abc.ABC):
 
 
 class AutogradOracle(Oracle):
-    """An oracle that runs torch code, and so can leave results on the device or keep a graph."""
+    """An oracle that runs torch code, and so can leave results on the device or keep a graph.
+
+    Attributes:
+        past_start: Whether a call has returned. From then on, one of `DOMAIN_ERRORS` marks a trial
+            point to reject, as NaN does. At the start it is the user's to see.
+    """
+
+    past_start = False
 
     @abc.abstractmethod
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,20 +154,37 @@ class AutogradOracle(Oracle):
 
     def evaluate(self, x: Tensor) -> Sample:
         """One call, and one read by the host."""
-        return self._read(*self.call(x))
+        return self._read(*self.attempt(x))
+
+    def attempt(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`call`, with NaN for a point outside the function's domain."""
+        try:
+            return self.call(x)
+        except DOMAIN_ERRORS:
+            return self._undefined(x)
+
+    def _undefined(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """While handling one of `DOMAIN_ERRORS`."""
+        if not self.past_start or self.ranks.size > 1:  # the other ranks may not have raised
+            raise
+        return x.new_full((), math.nan), torch.full_like(x, math.nan)
 
     def expand(self, x: Tensor, *, inspect: bool = False) -> tuple[Sample, Product]:
         """Like `evaluate`, with the Hessian at `x` as a function. That function holds a graph.
 
         With `inspect`, refuse a graph that is known to give wrong products without raising.
         """
-        value, gradients, leaves = self.call_with_graph(x)
+        try:
+            value, gradients, leaves = self.call_with_graph(x)
+        except DOMAIN_ERRORS:
+            return self._read(*self._undefined(x)), lambda direction: direction * math.nan
         curved = [i for i, g in enumerate(gradients) if g is not None and g.requires_grad]
         outputs: list[Any] = [gradients[i] for i in curved]
         if inspect and _has_node(outputs, "WeightNorm"):
             raise NoSecondDerivative("The fused weight_norm has a wrong second derivative.")
 
         def product(direction: Tensor) -> Tensor:
+            self.meter.check_time()
             self.meter.counts.hessian_products += 1
             parts: Sequence[Tensor | None] = [None] * len(leaves)
             if curved:
@@ -153,6 +199,7 @@ class AutogradOracle(Oracle):
         """Make the graph that was built at `x` usable again."""
 
     def _read(self, value: Tensor, gradient: Tensor) -> Sample:
+        self.past_start = True
         square = self.space.total(torch.dot(gradient, gradient))
         if value.is_cpu:
             number, square_norm = value.item(), square.item()

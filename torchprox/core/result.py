@@ -15,6 +15,7 @@ class Status(enum.Enum):
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
     MAX_EVALS = "max_evals"
+    MAX_TIME = "max_time"
     CALLBACK = "callback"
     PRECISION_LIMIT = "precision_limit"
     STALLED = "stalled"
@@ -30,6 +31,7 @@ ADVICE = {
     Status.MAX_EVALS: (
         "Stopped at max_evals before the optimality test held. Raise max_evals or tol."
     ),
+    Status.MAX_TIME: "Stopped at max_time before the optimality test held. Raise max_time or tol.",
     Status.CALLBACK: "A callback stopped the run before the optimality test held.",
     Status.PRECISION_LIMIT: (
         "Rounding error hides any further progress, and the optimality test does not hold. "

@@ -65,8 +65,15 @@ class Space:
 
     @classmethod
     def of(cls, start: Any, name: str = "x0") -> "Space":
-        """The space of a solver's start: a tensor, or nested dicts, lists and tuples of them."""
+        """The space of a solver's start: a tensor, or nested dicts, lists and tuples of them.
+
+        A NumPy array counts as a tensor on the CPU.
+        """
         leaves, structure = pytree.tree_flatten(start)
+        leaves = [
+            torch.from_numpy(np.array(leaf)) if isinstance(leaf, (np.ndarray, np.number)) else leaf
+            for leaf in leaves
+        ]
         for leaf in leaves:
             if not isinstance(leaf, Tensor):
                 raise TypeError(

@@ -41,7 +41,7 @@ def difference_product(
     def product(direction: Tensor) -> Tensor:
         size, length = space.total(torch.stack([x.dot(x), direction.dot(direction)])).sqrt()
         step = math.sqrt(oracle.eps) / shortening * (1 + size) / length.clamp_min(1e-30)
-        return (oracle.call(torch.addcmul(x, direction, step))[1] - gradient) / step
+        return (oracle.attempt(torch.addcmul(x, direction, step))[1] - gradient) / step
 
     return product
 

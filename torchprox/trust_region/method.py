@@ -10,6 +10,7 @@ from torchprox.core.method import Method
 from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product, Sample
 from torchprox.core.result import Record, Status
 from torchprox.core.steadiness import same_sample
+from torchprox.core.verdict import confirm
 from torchprox.trust_region.curvature import Source, choose_source, difference_product, sample_at
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs, default_memory
@@ -91,10 +92,11 @@ class TrustRegionMethod(Method[TrustRegionState]):
             elif self._stopping.holds(state):
                 state.status = Status.CONVERGED
         if state.status is Status.CONVERGED:
-            if not state.steadiness.trusted:
-                state.status = Status.RUNNING
-            elif not self._repeats(state, self._sample(state, state.x)[0]):
-                state.status = Status.STALLED
+            confirm(
+                state,
+                state.steadiness,
+                lambda: self._repeats(state, self._sample(state, state.x)[0]),
+            )
 
     def descend(self, state: TrustRegionState) -> None:
         """Make one accepted step, or set a status that says why there is none."""
