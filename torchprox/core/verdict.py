@@ -26,7 +26,9 @@ def relative_errors(residual: Tensor, *terms: Tensor | float) -> Tensor:
 
     An exact zero has no error, even without terms. NaN, or an infinite term, is an infinite error.
     """
-    size = sum(map(abs, terms), torch.zeros_like(residual))
+    size = torch.zeros_like(residual)
+    for term in terms:
+        size += abs(term)
     errors = torch.where(size < math.inf, residual.abs() / size, math.inf)
     return torch.where(residual == 0, 0.0, errors.nan_to_num(math.inf, math.inf))
 
