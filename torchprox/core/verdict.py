@@ -28,7 +28,7 @@ def relative_errors(residual: Tensor, *terms: Tensor | float) -> Tensor:
     """
     size = torch.zeros_like(residual)
     for term in terms:
-        size += abs(term)
+        size += term.abs() if isinstance(term, Tensor) else abs(term)
     errors = torch.where(size < math.inf, residual.abs() / size, math.inf)
     return torch.where(residual == 0, 0.0, errors.nan_to_num(math.inf, math.inf))
 
