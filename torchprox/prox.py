@@ -19,13 +19,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.options import check_number as _check_number
-
-__all__ = ["L1", "Affine", "Ball", "Box", "GroupL1", "Halfspace", "Simplex"]
+__all__ = [
+    "L1",
+    "Affine",
+    "Ball",
+    "Box",
+    "GroupL1",
+    "Halfspace",
+    "L1Ball",
+    "NuclearNorm",
+    "Simplex",
+]
 
 
 class _Map:
     """Keeps the parameters, with a copy for each device and dtype that they are used on."""
+
+    _is_resolvent = True  # tells `find_zero`
 
     def __init__(self, *parameters: Any) -> None:
         self._parameters = [_on_host(parameter) for parameter in parameters]
@@ -57,12 +67,38 @@ def _require(condition: Tensor, message: str) -> None:
 
 
 def _length(x: Tensor, dim: int | None) -> Tensor:
-    return torch.linalg.vector_norm(x, dim=dim, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+    if dim is None or x.ndim < 2 or x.stride(dim) == 1 or x.is_complex() or x.element_size() < 4:
+        length = torch.linalg.vector_norm(x, dim=dim, keepdim=True)
+    else:  # across a strided dimension, vector_norm is many times slower on a CPU
+        length = (x * x).sum(dim, keepdim=True).sqrt()
+    return length.clamp_min(torch.finfo(x.dtype).tiny)
 
 
 def _per_slice(sizes: Tensor, x: Tensor, dim: int | None) -> Tensor:
     """One number, or one per slice along `dim`, made to broadcast against `x`."""
     return sizes.unsqueeze(dim) if dim is not None and 0 < sizes.ndim == x.ndim - 1 else sizes
+
+
+def _totals(sizes: Tensor, x: Tensor, dim: int | None, name: str) -> Tensor:
+    """`_per_slice`, refusing sizes that would vary within a slice."""
+    shape = [1 if dim is None or axis == dim % x.ndim else n for axis, n in enumerate(x.shape)]
+    try:
+        return _per_slice(sizes, x, dim).expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} must be one number, or one for each slice along dim={dim}; got shape "
+            f"{tuple(sizes.shape)} for x of shape {tuple(x.shape)}."
+        ) from None
+
+
+def _onto_simplex(x: Tensor, total: Tensor, dim: int | None) -> Tensor:
+    """Lower each slice by the level that leaves `total` above 0 (Held, Wolfe and Crowder, 1974)."""
+    if dim is None:
+        return _onto_simplex(x.reshape(-1), total.reshape(1), 0).view(x.shape)
+    x = x - x.amax(dim, keepdim=True)  # or large entries would round the total away
+    counts = torch.ones_like(x).cumsum(dim)
+    levels = (x.sort(dim, descending=True).values.cumsum(dim) - total) / counts
+    return (x - levels.amax(dim, keepdim=True)).clamp_min(0)
 
 
 class Box(_Map):
@@ -86,30 +122,42 @@ class Ball(_Map):
         super().__init__(radius, center)
         self._dim = dim
         _require(self._parameters[0] >= 0, "Ball needs radius >= 0.")
+        self._centered = not self._parameters[1].any()
 
     def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
         radius, center = self._like(x)
-        offset = x - center
-        radius = _per_slice(radius, x, self._dim)
-        return torch.addcmul(center, offset, (radius / _length(offset, self._dim)).clamp_max(1))
+        offset = x if self._centered else x - center
+        shrink = (_per_slice(radius, x, self._dim) / _length(offset, self._dim)).clamp_max(1)
+        return offset * shrink if self._centered else torch.addcmul(center, offset, shrink)
 
 
 class Simplex(_Map):
-    """The set `x >= 0`, `x.sum() = total`; with `dim`, one simplex per slice along it."""
+    """The set `x >= 0`, `x.sum() = total`; with `dim`, one simplex per slice along it.
 
-    def __init__(self, total: float = 1.0, *, dim: int | None = None) -> None:
-        super().__init__()
-        _check_number("total", total, above=0)
-        self._total, self._dim = total, dim
+    `total` may then have an entry for each slice.
+    """
+
+    def __init__(self, total: Any = 1.0, *, dim: int | None = None) -> None:
+        super().__init__(total)
+        self._dim, (total,) = dim, self._parameters
+        _require((total > 0) & total.isfinite(), "Simplex's total must be finite and > 0.")
 
     def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
-        self._like(x)
-        rows = x.reshape(-1) if self._dim is None else x.movedim(self._dim, -1)
-        rows = rows - rows.amax(-1, keepdim=True)  # or large entries would round the total away
-        counts = torch.ones_like(rows).cumsum(-1)
-        levels = (rows.sort(-1, descending=True).values.cumsum(-1) - self._total) / counts
-        inside = (rows - levels.amax(-1, keepdim=True)).clamp_min(0)
-        return inside.view(x.shape) if self._dim is None else inside.movedim(-1, self._dim)
+        return _onto_simplex(x, _totals(self._like(x)[0], x, self._dim, "total"), self._dim)
+
+
+class L1Ball(_Map):
+    """The set `x.abs().sum() <= radius`; with `dim`, one ball per slice along it."""
+
+    def __init__(self, radius: Any = 1.0, *, dim: int | None = None) -> None:
+        super().__init__(radius)
+        self._dim = dim
+        _require(self._parameters[0] >= 0, "L1Ball needs radius >= 0.")
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        radius, sizes = _totals(self._like(x)[0].real, x, self._dim, "radius"), x.abs()
+        inside = sizes.sum(self._dim, keepdim=True) <= radius
+        return torch.where(inside, x, x.sgn() * _onto_simplex(sizes, radius, self._dim))
 
 
 class Halfspace(_Map):
@@ -186,3 +234,38 @@ class GroupL1(_Map):
 
     def _weight(self, x: Tensor) -> Tensor:
         return _per_slice(self._like(x)[0], x, self._dim)
+
+
+class NuclearNorm(_Map):
+    """`weight` times the sum of a matrix's singular values, which favours a low rank.
+
+    Leading dimensions count matrices, and `weight` may have an entry for each.
+    """
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__(weight)
+        _require(self._parameters[0] >= 0, "NuclearNorm needs weight >= 0.")
+
+    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+        threshold = step * self._weight(x)
+        left, values, right = torch.linalg.svd(self._factorable(x), full_matrices=False)
+        image = (left * (values - threshold).clamp_min(0).unsqueeze(-2)) @ right
+        return image.to(x.dtype) + 0 * x  # NaN stays NaN, for a solver to reject
+
+    def value(self, x: Tensor) -> Tensor:
+        weight = self._weight(x)
+        return (weight * torch.linalg.svdvals(self._factorable(x))).sum() + 0 * x.abs().sum()
+
+    def _weight(self, x: Tensor) -> Tensor:
+        weight = self._like(x)[0].real
+        if x.ndim < 2 or weight.ndim > x.ndim - 2:
+            raise ValueError(
+                "NuclearNorm needs a matrix or a stack of them, with at most one weight for each; "
+                f"got x of shape {tuple(x.shape)} and weight of shape {tuple(weight.shape)}."
+            )
+        return weight.unsqueeze(-1)
+
+    @staticmethod
+    def _factorable(x: Tensor) -> Tensor:
+        """The SVD takes neither 16-bit types nor NaN."""
+        return torch.where(x.isfinite(), x, 0).to(torch.promote_types(x.dtype, torch.float32))
