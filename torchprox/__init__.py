@@ -7,7 +7,7 @@ from torchprox import prox
 from torchprox.bundle import Envelope, ProximalBundle, moreau_envelope
 from torchprox.core.result import Evaluations, Iteration, Result, Status
 from torchprox.monitor import TensorBoardLogger
-from torchprox.monotone.games import Extragradient, ProximalPoint, find_zero, minimax
+from torchprox.monotone.games import Extragradient, ProximalPoint, Resolvent, find_zero, minimax
 from torchprox.monotone.multipliers import ProximalMultipliers
 from torchprox.saddle import BAXG, LinearOperator, solve_saddle
 from torchprox.solvers import minimize
@@ -26,6 +26,7 @@ __all__ = [
     "ProximalBundle",
     "ProximalMultipliers",
     "ProximalPoint",
+    "Resolvent",
     "Result",
     "Status",
     "StochasticBundle",

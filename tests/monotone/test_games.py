@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from problems.games import GAMES
-from torchprox import Extragradient, ProximalPoint, Status, find_zero, minimax, prox
+from torchprox import Extragradient, ProximalPoint, Resolvent, Status, find_zero, minimax, prox
 
 F64 = torch.float64
 
@@ -134,3 +134,56 @@ def test_a_bilinear_game_beyond_a_short_krylov_basis_is_solved():
     result = minimax(lambda x, y: x @ matrix @ y, ones, ones, max_evals=6000)
     assert result.success
     assert result.x.norm() < 1e-4
+
+
+def test_a_resolvent_by_name_warns_and_a_marked_one_does_not(recwarn):
+    def toward_three(x, gamma=1.0):
+        return (x + 3 * gamma) / (1 + gamma)
+
+    start = torch.zeros(2, dtype=F64)
+    marked = Resolvent(lambda *arguments: toward_three(*arguments))
+    assert find_zero([marked, prox.Box(0)], start).x.tolist() == pytest.approx([3, 3])
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"named 'gamma'.*torchprox\.Resolvent"):
+        assert find_zero(toward_three, start).x.tolist() == pytest.approx([3, 3])
+
+
+@given(st.integers(0, 10**6), st.integers(-10, 10))
+def test_an_equation_in_other_units_gets_no_false_success(seed, exponent):
+    torch.manual_seed(seed)
+    root, units = torch.randn(3, dtype=F64), torch.tensor([1, 1, 10.0**exponent], dtype=F64)
+    result = find_zero(lambda x: units * (x - root), root + torch.eye(3)[2], max_evals=200)
+    assert not result.success or (result.x - root).abs().max() < 1e-6
+
+
+def test_a_zero_in_large_units_is_certified():
+    result = find_zero(lambda x: 1e12 * (x**3 + x - 3), torch.ones(1, dtype=F64))
+    assert result.success
+    assert (result.x**3 + result.x).item() == pytest.approx(3, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda optimizer: torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5),
+        lambda optimizer: torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 0.5**step),
+    ],
+)
+def test_a_scheduler_scales_adams_default_and_asks_for_a_number_otherwise(schedule):
+    x = torch.ones(1, requires_grad=True)
+    with pytest.raises(ValueError, match=r"Extragradient\(groups, lr="):
+        schedule(searching := Extragradient([x]))
+    assert "initial_lr" not in searching.param_groups[0]
+
+    optimizer = Extragradient([x], metric="adam")
+    scheduler = schedule(optimizer)
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := x.square().sum()).backward()
+        return loss
+
+    for _ in range(3):
+        optimizer.step(closure)
+        scheduler.step()
+    assert optimizer.stats["step_size"] == pytest.approx(1e-3 / 4)

@@ -1,6 +1,7 @@
 """What the methods for zeros share: the test on |F|, and the split into two players."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -10,8 +11,11 @@ from torchprox.core.method import Method, State
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
 from torchprox.core.steadiness import Steadiness, same_sample
+from torchprox.core.verdict import confirm, product_terms, worst_error
 
 _PATIENCE = 50
+_SECANT = 1e-3  # relative length; long enough to see that F rises beside a multiple root
+_ENTRY_SLACK = 10.0  # the entries' terms are underestimated, and |F| has passed already
 
 
 @dataclass(kw_only=True)
@@ -41,6 +45,7 @@ class ZeroMethod(Method[S]):
     def __init__(self, field: Oracle, tol: float | None, two_players: bool) -> None:
         super().__init__(field.space, field.meter)
         self.field, self._tol, self._two_players = field, tol, two_players
+        self._fields: Sequence[Oracle] = [field]
 
     def move(self, state: S, x: Tensor) -> S:
         state.x, state.started = x, False
@@ -78,10 +83,41 @@ class ZeroMethod(Method[S]):
             state.status = Status.UNBOUNDED
         elif state.residual <= self.threshold(state):
             if state.steadiness.trusted:
-                same = self.repeats(state, self.field.evaluate(state.x))
-                state.status = Status.CONVERGED if same else Status.STALLED
+                self._check_entries(state)
         elif state.idle > _PATIENCE and state.residual < 1e3 * self.field.eps * state.scale:
-            state.status = Status.PRECISION_LIMIT
+            self.stop_at_rounding(state)
+
+    def stop_at_rounding(self, state: S) -> None:
+        """In large units, rounding keeps |F| above `tol` at a zero. Its entries still tell."""
+        state.status = Status.PRECISION_LIMIT
+        if self._entry_error(state, least_size=0.0) <= self.field.tolerance(self._tol):
+            self._confirm(state)
+
+    def _check_entries(self, state: S) -> None:
+        """A small |F| says nothing of an entry in small units. If one fails, ask for a smaller."""
+        error = self._entry_error(state, least_size=1.0) / _ENTRY_SLACK if state.residual else 0.0
+        if error <= self.field.tolerance(self._tol):
+            self._confirm(state)
+        else:
+            state.scale = state.residual / min(error, 1.0)
+
+    def _confirm(self, state: S) -> None:
+        confirm(state, state.steadiness, lambda: self.repeats(state, self.field.evaluate(state.x)))
+
+    def _entry_error(self, state: S, least_size: float) -> float:
+        """The worst entry of any operator, over how much it changes across the size of x."""
+        x, worst = state.x, 0.0
+        length, tol = max(_SECANT, math.sqrt(self.field.eps)), self.field.tolerance(self._tol)
+        for operator in self._fields:
+            image = state.image if operator is self.field else operator.evaluate(x).gradient
+
+            def secant(move: Tensor, operator: Oracle = operator, image: Tensor = image) -> Tensor:
+                return (operator.evaluate(x + length * move).gradient - image) / length
+
+            terms = product_terms(self.space, secant, x.abs() + least_size)
+            rounding = self.space.max_abs(terms) * self.field.eps / max(tol, self.field.eps)
+            worst = max(worst, worst_error(self.space, image, terms, rounding))
+        return worst
 
     def scalars(self, state: S) -> Record:
         return {"step_size": state.step_size}

@@ -12,7 +12,7 @@ from torchprox.core.result import Status
 from torchprox.monotone.games.base import ZeroMethod, ZeroState
 
 _ATTEMPTS = 40
-_ADAM_LR = 1e-3
+ADAM_LR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
         space, x, rates = self.space, state.x, self._rates()
         searches = self._options.metric == "identity" and None in rates
         if not state.automatic:
-            state.automatic = 1e-2 * state.reach / state.residual if searches else _ADAM_LR
+            state.automatic = 1e-2 * state.reach / state.residual if searches else ADAM_LR
         direction, moments = self._direction(
             state.image, state.mean, state.square, state.updates + 1
         )

@@ -2,15 +2,41 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import Meter, Oracle, Sample
+from torchprox.core.oracle import DOMAIN_ERRORS, Meter, Oracle, Sample
 from torchprox.core.precision import with_callers_autocast
 from torchprox.core.space import Space
+
+
+class Resolvent:
+    """Marks a function as a resolvent for `find_zero`, whatever its signature.
+
+    Args:
+        function: Called as `function(x, step)`. It returns the u with `u + step F(u) = x`, for the
+            operator F that it stands for. A projection or a proximal map is one.
+
+    Example:
+        >>> import torch, torchprox
+        >>> toward_three = torchprox.Resolvent(lambda x, t=1.0: (x + 3 * t) / (1 + t))
+        >>> torchprox.find_zero(toward_three, torch.zeros(1)).x.round(decimals=3)
+        tensor([3.])
+    """
+
+    _is_resolvent = True
+
+    def __init__(self, function: Callable[[Any, float], Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"Resolvent needs a function; got {type(function).__name__}.")
+        self._function = function
+
+    def __call__(self, x: Any, step: float = 1.0) -> Any:
+        return self._function(x, step)
 
 
 class GameField(Oracle):
@@ -35,12 +61,20 @@ class FunctionField(Oracle):
     def __init__(self, function: Callable[..., Any], space: Space, meter: Meter) -> None:
         super().__init__(space, meter)
         self._function = with_callers_autocast(function, space.device)
+        self._past_start = False
 
     def _apply(self, x: Tensor, *step: float) -> Tensor:
         self.meter.charge(gradient=False)
         point = self.space.to_user(x)
-        with torch.enable_grad():  # an operator may well be a gradient
-            return self.space.from_user(self._function(point, *step), "The operator's value")
+        try:
+            with torch.enable_grad():  # an operator may well be a gradient
+                image = self._function(point, *step)
+        except DOMAIN_ERRORS:
+            if not self._past_start:
+                raise
+            return torch.full_like(x, math.nan)
+        self._past_start = True
+        return self.space.from_user(image, "The operator's value")
 
     def _sample(self, image: Tensor) -> Sample:
         norm = self.space.norm(image)
@@ -68,10 +102,28 @@ def field_of(operator: Any, space: Space, meter: Meter) -> FunctionField:
             f"An operator must be a function F(x) or a resolvent J(x, step); got "
             f"{type(operator).__name__}."
         )
+    return (ResolventField if _resolves(operator) else FunctionField)(operator, space, meter)
+
+
+def _resolves(operator: Callable[..., Any]) -> bool:
+    if getattr(operator, "_is_resolvent", False):
+        return True
     try:
         parameters = list(inspect.signature(operator).parameters.values())
     except (TypeError, ValueError):  # torch's built-in functions have no signature
-        parameters = []
-    second = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:2]
-    resolves = any(p.default is p.empty or p.name in ("step", "gamma") for p in second)
-    return (ResolventField if resolves else FunctionField)(operator, space, meter)
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) < 2:
+        return False
+    second = positional[1]
+    if second.default is second.empty:
+        return True
+    if second.name in ("step", "gamma"):
+        warnings.warn(
+            f"find_zero takes this function for a resolvent J(x, {second.name}), because its "
+            f"second parameter is named {second.name!r}. If it is one, pass "
+            "torchprox.Resolvent(function). If it is an operator, pass lambda x: function(x).",
+            stacklevel=5,
+        )
+        return True
+    return False

@@ -8,7 +8,11 @@ from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
 from torchprox.core.optimizer import Group
 from torchprox.core.options import check_choice
-from torchprox.monotone.games.extragradient import ExtragradientMethod, ExtragradientOptions
+from torchprox.monotone.games.extragradient import (
+    ADAM_LR,
+    ExtragradientMethod,
+    ExtragradientOptions,
+)
 from torchprox.monotone.games.fields import GameField
 from torchprox.monotone.games.proximal_point import ProximalPointMethod, ProximalPointOptions
 
@@ -74,7 +78,8 @@ class Extragradient(_GameOptimizer):
 
     Args:
         groups: Parameter groups, each of which may have its own `lr`.
-        lr: The step. None finds it by backtracking, or is 1e-3 in Adam's metric.
+        lr: The step. None finds it by backtracking, or is 1e-3 in Adam's metric. A scheduler
+            cannot scale a step that is found by backtracking.
         metric: "identity", or "adam" to scale both half steps as Adam would.
         process_group: The ranks over which the loss is averaged; False for none.
         **options: `tol`, and `betas` for Adam's metric.
@@ -108,7 +113,21 @@ class Extragradient(_GameOptimizer):
         process_group: Any = None,
         **options: Any,
     ) -> None:
+        lr = ADAM_LR if lr is None and metric == "adam" else lr
         super().__init__(groups, {"lr": lr, "metric": metric, **options}, process_group)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A new scheduler notes each group's `initial_lr` and then wraps `step`. This is the last
+        # moment before it multiplies None.
+        groups = self.param_groups if name == "step" else []
+        if any(group.get("initial_lr", 0) is None for group in groups):
+            for group in groups:
+                del group["initial_lr"]
+            raise ValueError(
+                "A scheduler needs a number to scale, and with lr=None Extragradient finds its "
+                "step by backtracking. Pass one, as in Extragradient(groups, lr=1e-2)."
+            )
+        super().__setattr__(name, value)
 
     def _bind(
         self, options: Any, oracle: ClosureOracle, groups: list[Group]

@@ -141,8 +141,9 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
         measured = self._measure(x, sample if alone else None)
         if not (measured.finite and (longest or len(moved) < len(self._fields))):
             if state.residual > self.threshold(state) and state.steadiness.trusted:
-                near = state.residual < math.sqrt(self.field.eps) * state.scale
-                state.status = Status.PRECISION_LIMIT if near else Status.STALLED
+                state.status = Status.STALLED
+                if state.residual < math.sqrt(self.field.eps) * state.scale:
+                    self.stop_at_rounding(state)
             return
         if len(moved) == len(self._fields) > 1:
             # A sweep that returns to its start, by steps well above rounding, is a limit cycle.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchprox.core.driver import Callbacks, Run, drive
+from torchprox.core.inference import outside_inference_mode
 from torchprox.core.options import check_choice, parse
 from torchprox.core.oracle import FunctionOracle
 from torchprox.core.result import Result
@@ -17,6 +18,7 @@ from torchprox.monotone.games.proximal_point import (
 )
 
 
+@outside_inference_mode
 def find_zero(
     operators: Any,
     x0: Any,
@@ -25,6 +27,7 @@ def find_zero(
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
+    max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
     **options: Any,
@@ -35,7 +38,7 @@ def find_zero(
 
     Args:
         operators: One or a list. Each is a function `F(x)` whose value is structured like x, or a
-            resolvent `J(x, step)`, such as a map from `torchprox.prox`.
+            resolvent `J(x, step)`, such as a map from `torchprox.prox` or a `Resolvent`.
         control: The order of the operators: a list of indices to cycle through, or a function
             from the step's number to an index. The default is cyclic.
         **options: `gamma`, `relaxation` and `rho`. The other arguments are as for `minimize`.
@@ -47,7 +50,7 @@ def find_zero(
         >>> result.success, result.x
         (True, tensor([1., 1.]))
     """
-    run, space = Run(max_iter, max_evals, callback, progress), Space.of(x0)
+    run, space = Run(max_iter, max_evals, callback, progress, max_time), Space.of(x0)
     operators = operators if isinstance(operators, (list, tuple)) else [operators]
     if not operators:
         raise ValueError("operators is empty.")
@@ -57,6 +60,7 @@ def find_zero(
     return drive(method, space.gather(), run, default_max_iter=1000 * min(len(fields), 10))
 
 
+@outside_inference_mode
 def minimax(
     fun: Callable[[Any, Any], Any],
     x0: Any,
@@ -66,6 +70,7 @@ def minimax(
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
+    max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
     **options: Any,
@@ -88,7 +93,7 @@ def minimax(
     check_choice("method", method, ("proximal-point", "extragradient"))
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {type(fun).__name__}.")
-    run, options = Run(max_iter, max_evals, callback, progress), {"tol": tol, **options}
+    run, options = Run(max_iter, max_evals, callback, progress, max_time), {"tol": tol, **options}
     ascends = [False] * len(Space.of(x0).tensors) + [True] * len(Space.of(y0, "y0").tensors)
     space = Space.of((x0, y0))
     field = GameField(FunctionOracle(lambda pair: fun(*pair), space, run.meter()), ascends)
