@@ -52,14 +52,7 @@ def test_it_backs_out_of_nan(solve):
     assert barrier(result.x) < barrier(TARGET.abs()) + 1e-2
 
 
-def minimizers_only(request):
-    if request.node.callspec.id not in ("bundle", "trust-region", "multipliers"):
-        pytest.skip("for the methods of minimize")
-
-
-def test_a_failed_factorisation_is_a_rejected_trial(solve, request):
-    minimizers_only(request)
-
+def test_a_failed_factorisation_is_a_rejected_trial(solve):
     def barrier(x):
         return x.sum() - 2 * TARGET.abs() @ torch.linalg.cholesky(x.diag()).diag().log()
 
@@ -69,8 +62,7 @@ def test_a_failed_factorisation_is_a_rejected_trial(solve, request):
         solve(barrier, -START)
 
 
-def test_max_time_is_checked_at_every_call(solve, request, monkeypatch):
-    minimizers_only(request)
+def test_max_time_is_checked_at_every_call(solve, monkeypatch):
     calls = []
     monkeypatch.setattr(oracle.time, "monotonic", lambda: len(calls))  # a second for each call
     result = solve(lambda x: calls.append(None) or banana(x), -9 * START, max_time=6.5)
@@ -80,8 +72,7 @@ def test_max_time_is_checked_at_every_call(solve, request, monkeypatch):
     assert solve(banana, START, max_time=0).status is Status.MAX_TIME
 
 
-def test_it_solves_under_inference_mode(solve, request):
-    minimizers_only(request)
+def test_it_solves_under_inference_mode(solve):
     with torch.inference_mode():
         weights = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
         result = solve(lambda x: weights @ (x - TARGET) ** 2, START.clone())
@@ -89,8 +80,7 @@ def test_it_solves_under_inference_mode(solve, request):
     assert_truthful(result)
 
 
-def test_a_numpy_start_gives_a_tensor(solve, request):
-    minimizers_only(request)
+def test_a_numpy_start_gives_a_tensor(solve):
     start = np.array([0.2, 0.4, 0.3])[::-1]
     assert torch.equal(solve(bowl, start).x, solve(bowl, START).x)
 
@@ -115,10 +105,9 @@ def test_tol_zero_ends_cleanly(solve):
     assert bowl(result.x) < 1e-3
 
 
-def test_a_linear_loss_is_never_solved(solve, request):
+def test_a_linear_loss_is_never_solved(solve):
     result = solve(torch.sum, START, max_iter=300)
-    constant_step = request.node.callspec.id in ("baxg-classic", "extragradient", "mirror-prox")
-    assert result.status is (Status.MAX_ITER if constant_step else Status.UNBOUNDED)
+    assert result.status is Status.UNBOUNDED
     assert result.x.isfinite().all()
 
 

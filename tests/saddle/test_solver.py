@@ -2,6 +2,7 @@ import statistics
 
 import pytest
 import scipy.optimize
+import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -23,24 +24,28 @@ def half_square(x):
     return x.square().sum() / 2
 
 
-def test_the_benchmark_set_is_solved_within_a_ceiling_on_gradients():
+@pytest.mark.parametrize(("method", "ceiling"), [("baxg", 150), ("auto", 25)])
+def test_the_benchmark_set_is_solved_within_a_ceiling_on_gradients(method, ceiling):
     calls = []
     for build in BUILDERS.values():
         p = build()
-        result = solve_saddle(p.f, p.A, p.h, p.w0, p.v0, dual_prox=p.V and prox.Box(*p.V))
+        box = p.V and prox.Box(*p.V)
+        result = solve_saddle(p.f, p.A, p.h, p.w0, p.v0, dual_prox=box, method=method)
         assert result.success, p.name
         assert p.kkt(result.x, result.dual) <= result.residual * (1 + 1e-6) <= 1.01e-6
         assert result.fun == pytest.approx(
             float(p.f(result.x) + result.x @ p.A @ result.dual - p.h(result.dual))
         )
         calls.append(result.evaluations.gradients)
-    assert statistics.geometric_mean(calls) <= 150
+    assert statistics.geometric_mean(calls) <= ceiling
 
 
 FORMS = {
     "dense": lambda A: A,
     "coo": lambda A: A.to_sparse(),
     "csr": lambda A: A.to_sparse_csr(),
+    "numpy": lambda A: A.numpy(),
+    "scipy": lambda A: scipy.sparse.csc_array(A.numpy()),
     "operator": lambda A: LinearOperator(A.mv, A.T.mv, shape=A.shape),
     "autograd": lambda A: LinearOperator(A.mv, shape=A.shape),
 }
@@ -52,7 +57,7 @@ FORMS = {
     "options",
     [
         *({"inner": inner} for inner in ("auto", "eigen", "lanczos", "cg", "pagd")),
-        *({"method": method} for method in ("primal-dual", "extragradient")),
+        *({"method": method} for method in ("interior-point", "primal-dual", "extragradient")),
         *({"method": method, "tol": 1e-3} for method in ("baxg-classic", "mirror-prox")),
     ],
     ids=str,
@@ -122,7 +127,7 @@ def test_baxg_takes_any_prox_on_v(dual_prox):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
-@pytest.mark.parametrize("method", ["baxg", "primal-dual"])
+@pytest.mark.parametrize("method", ["interior-point", "baxg", "primal-dual"])
 @pytest.mark.parametrize(
     ("f", "A", "h", "dual_prox", "status"),
     [
@@ -155,7 +160,8 @@ def test_the_optimizer_fits_a_models_parameters_as_the_solver_does():
         nn.utils.parameters_to_vector(model.parameters()),
         torch.zeros(40, dtype=F64, requires_grad=True),
     )
-    result = solve_saddle(half_square, A, lambda v: -v.sum(), w0, v, dual_prox=prox.Box(0, 1))
+    problem = half_square, A, lambda v: -v.sum(), w0, v
+    result = solve_saddle(*problem, dual_prox=prox.Box(0, 1), method="baxg")
     optimizer = BAXG(model.parameters(), [v], A, dual_prox=prox.Box(0, 1))
 
     def closure():
@@ -181,6 +187,7 @@ def test_the_optimizer_fits_a_models_parameters_as_the_solver_does():
         ),
         (LinearOperator(torch.neg, shape=(3, 2)), {}, "must give 3 entries"),
         (torch.ones(3, 2), {"method": "baxg", "primal_prox": prox.L1()}, "primal-dual"),
+        (torch.ones(3, 2), {"method": "interior-point", "dual_prox": prox.L1()}, "Box or None"),
         (torch.ones(3, 2), {"inner": "cg", "dual_prox": prox.L1()}, "needs a free v"),
         (torch.ones(3, 2), {"dual_prox": prox.Box(torch.zeros(5))}, r"dual_prox has shape \(5,\)"),
     ],

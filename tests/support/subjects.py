@@ -1,6 +1,7 @@
 """Every optimizer and solver behind one interface, as a minimiser of a plain loss."""
 
 import io
+import math
 
 import torch
 from torch import nn
@@ -111,8 +112,8 @@ def regression(dtype=torch.float64, seed=0):
 def _saddle(method):
     def solve(fun, x0, **options):
         tensors = leaves(x0)
-        like = tensors[0].detach().real
-        coupling = like.new_zeros(sum(t.numel() for t in tensors), 1)
+        like = torch.as_tensor(tensors[0].real * 0).detach()
+        coupling = like.new_zeros(sum(math.prod(t.shape) for t in tensors), 1)
         dual = like.new_zeros(1)
         return torchprox.solve_saddle(fun, coupling, None, x0, dual, method=method, **options)
 
@@ -121,7 +122,7 @@ def _saddle(method):
 
 def _game(method):
     def solve(fun, x0, **options):
-        y0 = leaves(x0)[0].detach().real.new_zeros(1)
+        y0 = torch.as_tensor(leaves(x0)[0].real * 0).new_zeros(1)
         return torchprox.minimax(lambda x, y: fun(x), x0, y0, method=method, **options)
 
     return solve
@@ -145,7 +146,7 @@ SOLVERS = {
     **{name: _minimize(name) for name in ("bundle", "trust-region", "multipliers")},
     **{
         name: _saddle(name)
-        for name in ("baxg", "baxg-classic", "primal-dual", "extragradient", "mirror-prox")
+        for name in ("auto", "baxg", "baxg-classic", "primal-dual", "extragradient", "mirror-prox")
     },
     **{f"minimax-{name}": _game(name) for name in ("proximal-point", "extragradient")},
     "find-zero": _find_zero,

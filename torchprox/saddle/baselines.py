@@ -68,7 +68,7 @@ class MirrorProxMethod(SaddleMethod[AveragedState]):
             weight = 2 / (t + 1)
             state.step_size = step = float(t / (2 * (state.curvatures.max() + t * state.norm)))
             middle = state.x.lerp(z, weight)
-            gradient = self.oracle.call(middle)[1] if t > 1 else state.gradient
+            gradient = self.oracle.attempt(middle)[1] if t > 1 else state.gradient
             ahead = problem.prox(torch.add(z, gradient + problem.skew(z), alpha=-step), step)
             leader = problem.prox(torch.add(z, gradient + problem.skew(ahead), alpha=-step), step)
             point = state.x.lerp(ahead, weight)

@@ -50,7 +50,7 @@ class ClassicMethod(SaddleMethod[ClassicState]):
             k, z, lipschitz = state.count + 1, state.leader, float(state.curvatures.max())
             gain, total = (2 * k - 1) / (4 * lipschitz), k * k / (4 * lipschitz)
             middle = state.x.lerp(z, gain / total)
-            gradient = self.oracle.call(middle)[1] if k > 1 else state.gradient
+            gradient = self.oracle.attempt(middle)[1] if k > 1 else state.gradient
             w0, v0 = problem.split(gradient + problem.skew(z))
             sub = Subproblem(problem.split(z)[1], w0, v0, gain / 2, gain / 2, 0.5, strict=True)
             move = self._subsolver.solve(sub, state.basis, state.norm).move

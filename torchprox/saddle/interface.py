@@ -8,35 +8,18 @@ from torch.optim.optimizer import ParamsT
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
 from torchprox.core.driver import Callbacks, Run, drive
+from torchprox.core.inference import outside_inference_mode
 from torchprox.core.optimizer import Group
 from torchprox.core.options import check_choice, parse
 from torchprox.core.result import Result
 from torchprox.core.space import Space
+from torchprox.saddle.automatic import gradient_method, solver_method
 from torchprox.saddle.base import SaddleMethod
-from torchprox.saddle.baselines import ExtragradientMethod, MirrorProxMethod
-from torchprox.saddle.baxg import BaxgMethod
-from torchprox.saddle.classic import ClassicMethod
 from torchprox.saddle.options import SaddleOptions
-from torchprox.saddle.primal_dual import PrimalDualMethod
 from torchprox.saddle.problem import PotentialOracle, Problem
-from torchprox.saddle.subsolver import factoring_pays
-
-_METHODS: dict[str, Any] = {
-    kind.name: kind
-    for kind in (BaxgMethod, ClassicMethod, PrimalDualMethod, ExtragradientMethod, MirrorProxMethod)
-}
-_BASIS_SPANS = 512
 
 
-def _bind(problem: Problem, options: SaddleOptions) -> SaddleMethod[Any]:
-    name = options.method
-    if name == "auto":
-        spanned = problem.dual.free and min(problem.A.shape) <= _BASIS_SPANS
-        suits = problem.primal.free and (factoring_pays(problem) or spanned)
-        name = "baxg" if suits or options.inner != "auto" else "primal-dual"
-    return _METHODS[name](problem, options)
-
-
+@outside_inference_mode
 def solve_saddle(
     f: Any,
     A: Any,
@@ -50,6 +33,7 @@ def solve_saddle(
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
+    max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
     **options: Any,
@@ -60,10 +44,13 @@ def solve_saddle(
 
     Args:
         f: A function of w, a tensor c for the linear `<c, w>`, or None. `h` is the same for v.
-        A: A dense or sparse tensor, or a `LinearOperator`, of shape (w's size, v's size).
+        A: A dense or sparse matrix of torch, NumPy or scipy, or a `LinearOperator`, of shape
+            (w's size, v's size).
+        w0: The start for w. `v0` is that for v, so it also serves for starting multipliers.
         primal_prox: A constraint or a nonsmooth term on w, as a map `p(x, step)`.
         dual_prox: The same for v.
-        method: "auto", "baxg", "baxg-classic", "primal-dual", "extragradient" or "mirror-prox".
+        method: "auto", "interior-point", "baxg" or "primal-dual"; or, for comparison,
+            "baxg-classic", "extragradient" or "mirror-prox".
         max_evals: The most calls of the pair f and h.
         **options: `inner` and `lipschitz`. The other arguments are as for `minimize`.
 
@@ -76,11 +63,11 @@ def solve_saddle(
         >>> result.success, result.x.round(decimals=2)
         (True, tensor([0.2500, 0.2500, 0.2500, 0.2500]))
     """
-    run = Run(max_iter, max_evals, callback, progress)
+    run = Run(max_iter, max_evals, callback, progress, max_time)
     parsed = parse(SaddleOptions, {"tol": tol, "method": method, **options})
     spaces, space = (Space.of(w0, "w0"), Space.of(v0, "v0")), Space.of((w0, v0))
     problem = Problem(PotentialOracle(f, h, space, run.meter()), spaces, A, primal_prox, dual_prox)
-    return drive(_bind(problem, parsed), space.gather(), run, default_max_iter=10000)
+    return drive(solver_method(problem, parsed), space.gather(), run, default_max_iter=10000)
 
 
 def _groups(params: Any, *, dual: bool) -> list[Group]:
@@ -139,6 +126,8 @@ class BAXG(ClosureOptimizer):
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("dual", group.get("dual", False), (False, True))
+        if group["method"] == "interior-point":
+            raise ValueError("method='interior-point' is for solve_saddle, not for an optimizer.")
 
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> SaddleMethod[Any]:
         roles = [bool(g.get("dual")) for g in groups for p in g["params"] if p.requires_grad]
@@ -149,6 +138,6 @@ class BAXG(ClosureOptimizer):
                 "for. To add parameters, make a new optimizer with a new A."
             )
         spaces = Space(tensors[:count]), Space(tensors[count:])
-        return _bind(
+        return gradient_method(
             Problem(oracle, spaces, self._problem["A"], None, self._problem["dual_prox"]), options
         )

@@ -1,5 +1,7 @@
 """The coupling A: dense, sparse or matrix-free, as counted products on flat vectors."""
 
+import copy
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.core.equilibrate import Magnitudes, equilibrate, geometric_mean, inverse_root
 from torchprox.core.lanczos import probe_spectrum
 from torchprox.core.options import check_number
 from torchprox.core.oracle import Meter
 from torchprox.core.space import Space
+
+_NORM_PROBES = 4  # products that estimate the norms of an operator's rows, to a factor of a few
 
 
 class LinearOperator:
@@ -67,11 +72,36 @@ def _user_shape(space: Space) -> tuple[int, ...]:
     return tuple(space.tensors[0].shape) if len(space.tensors) == 1 else (space.size,)
 
 
+def _from_scipy(matrix: Any) -> Tensor:
+    coo = matrix.tocoo()
+    indices = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
+    values = torch.from_numpy(np.array(coo.data))
+    return torch.sparse_coo_tensor(indices, values, coo.shape, check_invariants=True)
+
+
+def _with_transpose(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A dense or COO matrix and its transpose, each in the layout with the fastest product."""
+    if not matrix.is_sparse:
+        return matrix, matrix.t()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sparse CSR tensor support")
+        return matrix.to_sparse_csr(), matrix.t().to_sparse_csr()
+
+
+def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
+    """A dense or COO matrix with other entries in the same places."""
+    if not matrix.is_sparse:
+        return values
+    return torch.sparse_coo_tensor(
+        matrix.indices(), values, matrix.shape, is_coalesced=True, check_invariants=False
+    )
+
+
 class Coupling:
     """A, bound to the spaces of w and v.
 
     Attributes:
-        explicit: A as a dense or sparse tensor; None for a `LinearOperator`.
+        explicit: A as a dense or a coalesced COO tensor; None for a `LinearOperator`.
     """
 
     def __init__(
@@ -82,10 +112,12 @@ class Coupling:
         self.shape = primal.size, dual.size
         self.explicit: Tensor | None = None
         if isinstance(operator, np.ndarray):
-            operator = torch.as_tensor(operator, dtype=like.dtype).to(like.device)
+            operator = torch.from_numpy(np.array(operator)).to(like.dtype).to(like.device)
+        elif hasattr(operator, "tocoo"):
+            operator = _from_scipy(operator).to(like.device)
         if not isinstance(operator, (Tensor, LinearOperator)):
             raise TypeError(
-                f"A must be a dense or sparse tensor, or a LinearOperator; got "
+                f"A must be a dense or sparse matrix, or a torchprox.LinearOperator; got "
                 f"{type(operator).__name__}."
             )
         if tuple(operator.shape) != self.shape:
@@ -103,20 +135,16 @@ class Coupling:
             raise ValueError(
                 f"A must be real and on {like.device}; got {matrix.dtype} on {matrix.device}."
             )
-        self.explicit = matrix = entries = matrix.to(like.dtype)
-        transposed = matrix.t() if matrix.layout is torch.strided else None
-        if transposed is None:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message="Sparse CSR tensor support")
-                coo = matrix.to_sparse_coo().coalesce()
-                matrix, transposed, entries = (
-                    coo.to_sparse_csr(),
-                    coo.t().to_sparse_csr(),
-                    coo.values(),
-                )
-        if not like.is_finite(entries):
+        matrix = matrix.to(like.dtype)
+        if matrix.layout is not torch.strided:
+            matrix = matrix.to_sparse_coo().coalesce()
+        if not like.is_finite(matrix.values() if matrix.is_sparse else matrix):
             raise ValueError("A must be finite; it holds NaN or inf.")
-        self._forward: Callable[[Tensor], Tensor] = matrix.mv
+        self._adopt(matrix)
+
+    def _adopt(self, matrix: Tensor) -> None:
+        self.explicit, (straight, transposed) = matrix, _with_transpose(matrix)
+        self._forward: Callable[[Tensor], Tensor] = straight.mv
         self._backward: Callable[[Tensor], Tensor] = transposed.mv
 
     def _bind_operator(self, operator: LinearOperator, primal: Space, dual: Space) -> None:
@@ -145,6 +173,53 @@ class Coupling:
         self._meter.counts.operator_products += 1
         return self._backward(w)
 
+    @functools.cached_property
+    def magnitudes(self) -> Magnitudes:
+        assert self.explicit is not None
+        return Magnitudes(self.explicit)
+
+    @functools.cached_property
+    def units(self) -> Tensor:
+        """Factors for A's rows, then for its columns, that make them comparable."""
+        if self.explicit is not None:
+            return torch.cat(equilibrate(self.magnitudes))
+        return inverse_root(torch.cat([self._mean_squares(side, 1.0) for side in (0, 1)]))
+
+    def _mean_squares(self, side: int, units: Tensor | float) -> Tensor:
+        """Estimates of the squared norms of the rows (0) or columns (1), in the other's units."""
+        product, space = (self.adjoint, self._primal) if side else (self.times, self._dual)
+        probes = (space.random(seed).to(self._like.dtype) * units for seed in range(_NORM_PROBES))
+        return functools.reduce(torch.add, (product(x).square() for x in probes)) / _NORM_PROBES
+
+    @functools.cached_property
+    def _absolute(self) -> tuple[Tensor, Tensor]:
+        """|A| and its transpose. For an operator, the norms of its rows and of its columns."""
+        if self.explicit is not None:
+            return _with_transpose(_with_values(self.explicit, self.magnitudes.values))
+        rows, columns = self.units.split_with_sizes(self.shape)
+        return self._mean_squares(0, columns).sqrt(), self._mean_squares(1, rows).sqrt()
+
+    def terms(self, x: Tensor, side: int) -> Tensor:
+        """The size of the terms in each entry of `A x` (side 0) or of `A'x` (side 1).
+
+        An operator does not show which entries meet, so each row meets a typical entry of `x`.
+        """
+        if self.explicit is not None:
+            return self._absolute[side].mv(x.abs())
+        sizes = x.abs() / self.units.split_with_sizes(self.shape)[1 - side]
+        return self._absolute[side] * geometric_mean(sizes).nan_to_num(0.0)
+
+    def rescaled(self, rows: Tensor, columns: Tensor) -> "Coupling":
+        assert self.explicit is not None
+        matrix, spread = self.explicit, self.magnitudes.spread
+        values = (matrix.values() if matrix.is_sparse else matrix) * spread(rows, 0)
+        scaled = copy.copy(self)
+        scaled.units = self.units / torch.cat([rows, columns])
+        for cached in ("magnitudes", "_absolute"):
+            vars(scaled).pop(cached, None)
+        scaled._adopt(_with_values(matrix, values * spread(columns, 1)))
+        return scaled
+
     def dense(self) -> Tensor:
         if self.explicit is not None:
             return self.explicit.to_dense()
@@ -157,6 +232,8 @@ class Coupling:
     def estimate_norm(self, steps: int) -> float:
         """Slightly over |A|, by Lanczos. Also refuses an adjoint that does not match."""
         like = self._like
+        if not steps and self.explicit is not None:
+            return 0.0
         v, w = self._dual.random(0).to(like.dtype), self._primal.random(1).to(like.dtype)
         if self.explicit is None:
             image = self.times(v)
@@ -167,6 +244,6 @@ class Coupling:
                     f"but <A'w, v> = {back:.6g}."
                 )
         spectrum = probe_spectrum(
-            self._dual, lambda u: self.adjoint(self.times(u)), v, noise=1.0, steps=steps
+            self._dual, lambda u: self.adjoint(self.times(u)), v, noise=1.0, steps=steps or 1
         )
         return 1.02 * spectrum.norm**0.5

@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 from torchprox.core.options import check_choice, check_number
 
-METHODS = ("auto", "baxg", "baxg-classic", "primal-dual", "extragradient", "mirror-prox")
+METHODS = (
+    "auto",
+    "baxg",
+    "baxg-classic",
+    "primal-dual",
+    "extragradient",
+    "mirror-prox",
+    "interior-point",
+)
 
 
 @dataclass(frozen=True)

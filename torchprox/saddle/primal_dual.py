@@ -50,7 +50,7 @@ class PrimalDualMethod(SaddleMethod[PrimalDualState]):
         state.count, state.seen = 0, np.zeros(2)
 
     @staticmethod
-    def _error(state: PrimalDualState, residuals: "np.ndarray | list[float]") -> float:
+    def _error(state: PrimalDualState, residuals: np.ndarray) -> float:
         return math.hypot(residuals[0] / state.weight**0.5, residuals[1] * state.weight**0.5)
 
     def advance(self, state: PrimalDualState) -> None:
@@ -81,7 +81,7 @@ class PrimalDualMethod(SaddleMethod[PrimalDualState]):
             tau = 1 / (2 * primal_l / t + state.weight * norm)
             sigma = 1 / (2 * dual_l / t + norm / state.weight)
             middle = mean.lerp(leader, share)
-            gradient = self.oracle.call(middle)[1] if t > 1 else state.gradient
+            gradient = self.oracle.attempt(middle)[1] if t > 1 else state.gradient
             (w, v), (gw, gv) = problem.split(leader), problem.split(gradient)
             ahead = previous[: len(w)].lerp(w, 2 - 1 / t)
             v = problem.dual.prox(torch.add(v, gv - problem.A.adjoint(ahead), alpha=-sigma), sigma)
@@ -90,7 +90,6 @@ class PrimalDualMethod(SaddleMethod[PrimalDualState]):
             mean = mean.lerp(leader, share)
 
         other = self.oracle.evaluate(leader)
-        balances = problem.balances(leader, other.gradient, problem.skew(leader))
         sample = self.oracle.evaluate(mean)
         if not (sample.finite and other.finite):
             state.curvatures = 4 * state.curvatures + norm
@@ -106,9 +105,12 @@ class PrimalDualMethod(SaddleMethod[PrimalDualState]):
                 return False
         state.mean, state.leader, state.previous = mean, leader, previous
         state.count, state.total, state.step_size = t, state.total + _STEPS, tau
-        self.adopt(state, mean, sample)
-        if self._error(state, [own.residual for own in balances]) < self._error(
-            state, state.residuals
-        ):
-            self.adopt(state, leader, other)
+        points = (mean, sample), (leader, other)
+        skews = [problem.skew(x) for x, _ in points]
+        errors = [
+            self._error(state, problem.norms(x, own.gradient, skew)[:, 0])
+            for (x, own), skew in zip(points, skews)
+        ]
+        better = int(errors[1] < errors[0])
+        self.adopt(state, *points[better], skews[better])
         return True

@@ -6,7 +6,7 @@ from torchprox.saddle import inner
 from torchprox.saddle.direct import DirectSolver
 from torchprox.saddle.problem import Problem
 
-_MAX_DENSE_ENTRIES = 2**27
+MAX_DENSE_ENTRIES = 2**27
 
 
 def factoring_pays(problem: Problem) -> bool:
@@ -16,7 +16,7 @@ def factoring_pays(problem: Problem) -> bool:
         return False
     dense = explicit.layout is torch.strided
     flops = (2e11 if problem.dual.free else 4e9) / (1 if dense else 20)
-    return d * n * min(d, n) <= flops and d * n <= (_MAX_DENSE_ENTRIES if dense else 2**22)
+    return d * n * min(d, n) <= flops and d * n <= (MAX_DENSE_ENTRIES if dense else 2**22)
 
 
 class Subsolver:
@@ -31,7 +31,7 @@ class Subsolver:
             raise ValueError(f"inner={kind!r} needs a free v. With a dual_prox, use inner='pagd'.")
         if kind == "newton" and problem.dual.box is None:
             raise ValueError("inner='newton' needs dual_prox to be a torchprox.prox.Box.")
-        if kind in ("eigen", "newton") and d * n > _MAX_DENSE_ENTRIES:
+        if kind in ("eigen", "newton") and d * n > MAX_DENSE_ENTRIES:
             raise ValueError(
                 f"inner={kind!r} needs A as a dense matrix, and {d} x {n} is too large. Use "
                 "inner='auto', or method='primal-dual'."

@@ -1,0 +1,173 @@
+"""What `solve_saddle` makes of f, h and the maps, and that it never trusts a wrong guess."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+from problems.programs import planted
+from torchprox import BAXG, LinearOperator, Status, prox, solve_saddle
+from torchprox.core.equilibrate import Magnitudes, equilibrate
+from torchprox.core.interior_point import InteriorPoint, Model
+
+F64 = torch.float64
+METHODS = ["auto", "baxg", "primal-dual", "extragradient"]
+
+
+def vector(*entries, dtype=F64):
+    return torch.tensor(entries, dtype=dtype)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("cut", [torch.Tensor.item, torch.Tensor.detach])
+@pytest.mark.parametrize("name", "fh")
+def test_a_function_without_a_graph_is_refused(method, cut, name):
+    functions = {"f": lambda w: w @ w, "h": lambda v: v @ v}
+    functions[name] = lambda x: cut((x - 1).square().sum())
+    zero = vector(0, 0)
+    with pytest.raises(ValueError, match=f"{name} changes with its argument"):
+        solve_saddle(functions["f"], torch.eye(2), functions["h"], zero, zero, method=method)
+
+
+def test_a_constant_function_is_allowed():
+    result = solve_saddle(lambda w: 3.0, torch.eye(1), vector(2), vector(0), vector(0))
+    assert (result.success, result.x.item(), result.fun) == pytest.approx((True, 2, 3))
+
+
+def test_numpy_and_scipy_throughout():
+    A, costs = scipy.sparse.csr_matrix([[1, 3], [2, 1]]), -np.ones(2)
+    boxes = {"primal_prox": prox.Box(0), "dual_prox": prox.Box(0)}
+    result = solve_saddle(costs, A, np.array([4, 6]), np.zeros(2), np.zeros(2), **boxes)
+    assert result.success
+    torch.testing.assert_close((result.x, result.dual), (vector(1.6, 1.2), vector(0.4, 0.2)))
+
+
+@pytest.mark.parametrize("method", ["auto", "primal-dual", "extragradient"])
+@pytest.mark.parametrize(("dtype", "price"), [(F64, 1e7), (torch.float32, 1e5)])
+@pytest.mark.parametrize("held", [prox.Box(0), lambda x, step: x.relu()], ids=["box", "callable"])
+def test_one_large_cost_hides_nothing(method, dtype, price, held):
+    c, b = vector(-1, -1, price, dtype=dtype), vector(4, 6, dtype=dtype)
+    A = c.new_tensor([[1, 3], [2, 1], [-1, -1]])
+    maps = {"primal_prox": held, "dual_prox": held}
+    result = solve_saddle(c, A, b, 0 * c, 0 * b, method=method, max_iter=500, **maps)
+    assert result.success
+    assert (c @ result.x).item() == pytest.approx(-2.8, abs=0.03)
+
+
+@pytest.mark.parametrize("method", ["auto", "primal-dual"])
+@pytest.mark.parametrize("skew", [0, 1])
+def test_one_large_idle_row_does_no_harm(method, skew):
+    def f(x):
+        return 1e3 * (x @ x + skew * x.prod())
+
+    A, b = torch.tensor([[1, -1e4], [1, -2e4]]), vector(1, 0)
+    boxes = {"primal_prox": prox.Box(0), "dual_prox": prox.Box(vector(-torch.inf, 0))}
+    result = solve_saddle(f, A, b, 0 * b, 0 * b, method=method, max_iter=200, **boxes)
+    assert result.success
+    torch.testing.assert_close(result.x, vector(0.5, 0.5), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "baxg", "primal-dual"])
+def test_a_distant_solution_is_not_called_unbounded(method):
+    def f(w):
+        return 1e-9 * w[0] ** 2 - w[0] + w[1] ** 2
+
+    A = torch.tensor([[0], [1.0]])
+    result = solve_saddle(f, A, vector(1), vector(0, 0), vector(0), method=method, max_iter=200)
+    assert result.status not in (Status.UNBOUNDED, Status.INFEASIBLE)
+    assert not result.success or result.x[0].item() == pytest.approx(5e8, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("primal_prox", "f", "limit", "status"),
+    [
+        (prox.Simplex(), None, 1.5, Status.INFEASIBLE),
+        (prox.Ball(), None, 1.42, Status.INFEASIBLE),
+        (prox.Ball(), None, 1.41, Status.CONVERGED),
+        (prox.L1(0.5), vector(1, -1), 1, Status.UNBOUNDED),
+        (prox.L1(1.1), vector(1, -1), 1, Status.CONVERGED),
+        (prox.Ball(1e3), vector(1, -1), 1, Status.CONVERGED),
+    ],
+)
+def test_rays_take_account_of_any_map(primal_prox, f, limit, status):
+    problem = f, torch.ones(2, 1), vector(limit), vector(0, 0), vector(0)
+    assert solve_saddle(*problem, primal_prox=primal_prox, max_iter=500).status is status
+
+
+def test_the_interior_point_method_finds_a_gibbs_distribution():
+    energies, start = 3 * torch.randn(20, dtype=F64), torch.ones(20, dtype=F64)
+    problem = lambda p: p @ (p.log() + energies), torch.ones(20, 1), vector(1), start, vector(0)
+    result = solve_saddle(*problem, primal_prox=prox.Box(0))
+    assert (result.success, result.info["method"]) == (True, "interior-point")
+    assert result.evaluations.values < 200
+    torch.testing.assert_close(result.x, (-energies).softmax(0), rtol=1e-3, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["auto", "primal-dual"])
+def test_a_function_that_is_quadratic_only_near_the_start(method):
+    def huber(w):
+        return torch.nn.functional.huber_loss(w, 0 * w, reduction="sum") + 0.1 * w @ w
+
+    problem = huber, torch.tensor([[1.0], [2]]), vector(20), vector(0, 0), vector(0)
+    result = solve_saddle(*problem, primal_prox=prox.Box(-50, 50), method=method)
+    assert result.success
+    torch.testing.assert_close(result.x, vector(2, 9), rtol=0, atol=1e-4)
+
+
+def test_without_second_derivatives_auto_goes_on_and_interior_point_says_so():
+    def f(w):
+        return torch.cdist(w[None], torch.full((1, 2), 3.0, dtype=F64)).square().sum()
+
+    problem = f, torch.ones(2, 1), vector(2), vector(0, 0), vector(0)
+    torch.testing.assert_close(solve_saddle(*problem).x, vector(1, 1), rtol=0, atol=1e-5)
+    with pytest.raises(ValueError, match="second derivatives"):
+        solve_saddle(*problem, method="interior-point")
+    with pytest.raises(ValueError, match="for solve_saddle"):
+        BAXG(
+            *([torch.ones(1, requires_grad=True)] for _ in "wv"),
+            torch.eye(1),
+            method="interior-point",
+        )
+
+
+def test_a_concave_function_is_not_solved_at_its_maximum():
+    problem = lambda w: -(w @ w), torch.zeros(1, 1), None, vector(1), vector(0)
+    assert solve_saddle(*problem).status is Status.UNBOUNDED
+
+
+def test_an_operator_with_one_small_row_gets_no_false_success():
+    units = vector(1, 1, 1e-7)
+    A = LinearOperator(units.mul, units.mul, shape=(3, 3))
+    result = solve_saddle(lambda w: w @ w, A, units, 0 * units, 0 * units, max_iter=200)
+    assert not result.success or (result.x - 1).abs().max() < 1e-4
+
+
+def test_optimal_starting_multipliers_end_the_run_at_once():
+    boxes = {"primal_prox": prox.Box(0), "dual_prox": prox.Box(0)}
+    problem = vector(-1, -1), torch.tensor([[1, 3], [2, 1]]), vector(4, 6)
+    result = solve_saddle(*problem, vector(1.6, 1.2), vector(0.4, 0.2), **boxes)
+    assert (result.success, result.iterations, result.x.tolist()) == (True, 1, [1.6, 1.2])
+
+
+def test_dense_and_sparse_matrices_get_the_same_even_units():
+    A = planted(0).in_random_units(1e6, 0).rows[0]
+    rows, columns = equilibrate(Magnitudes(A))
+    torch.testing.assert_close((rows, columns), equilibrate(Magnitudes(A.to_sparse())))
+    scaled = (rows[:, None] * A * columns).abs()
+    assert 0.7 < min(scaled.amax(0).min(), scaled.amax(1).min()) <= scaled.max() < 1.01
+
+
+@pytest.mark.parametrize("n", [10, 150], ids=["whole", "reduced"])
+def test_a_batch_takes_the_same_interior_steps_as_each_of_its_problems(n):
+    def solve(A, linear):
+        zero = torch.zeros_like(linear)
+        units = torch.cat(equilibrate(Magnitudes(A)), -1)
+        model = Model(linear, (zero + 0.1).split([n, 4], -1))
+        solver = InteriorPoint(A, model, (zero, zero + 2), units)
+        point = solver.start(zero)
+        for _ in range(4):
+            point = point.moved(*solver.direction(point))
+        return solver.inside(point)
+
+    A, linear = torch.randn(3, n, 4, dtype=F64), torch.randn(3, n + 4, dtype=F64)
+    torch.testing.assert_close(solve(A, linear), torch.stack([*map(solve, A, linear)]))

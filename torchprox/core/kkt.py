@@ -1,0 +1,122 @@
+"""The optimality test of a constrained problem, and the test of a ray that proves it has no answer.
+
+A Lagrangian or a saddle function has two players, each of which minimises within a box. The tests
+compare every entry with its own terms, as in `verdict.py`. What is added here says when an entry
+counts as held by a bound, and what to compare with when all of its terms vanish.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox.core.verdict import relative_errors
+
+Box = tuple[Tensor, Tensor]
+
+NOISE = 1e-13  # data this far below their neighbours are the rounding errors of zeros
+_ROUNDING = 4  # machine epsilons of the largest term in use, which may reach any other entry
+_CANCELLED_SHARE = 0.01  # terms that cancel overstate the objective
+_CLEARANCE = 10  # by which a slope that is really there must stand out from rounding
+_RAY_CUTOFFS = (1e-12, 1e-7, 1e-3)  # a ray's smaller entries may be left over from a bounded part
+
+
+class Player(NamedTuple):
+    """One player's optimality condition: `slope` vanishes wherever no bound holds `x`.
+
+    Attributes:
+        gradient: The part of `slope` that is the player's own: its costs, or its limits.
+        curved: The size of the terms that cancel within `gradient`, such as `|H| |x|`.
+        energy: What is left of them in the objective, `x'H x`.
+        coupled: The size of the terms from the other player, `|A| |y|`.
+        units: Factors that make the entries of `slope` comparable.
+        past_slope: How large the gradient has been, up to 1, and `past_size` the same for `x`.
+            Where everything tends to 0, only the past gives a scale.
+    """
+
+    x: Tensor
+    slope: Tensor
+    gradient: Tensor
+    curved: Tensor | float
+    energy: Tensor | float
+    coupled: Tensor
+    box: Box | None
+    units: Tensor
+    past_slope: float
+    past_size: float
+
+
+def rounding_share(tol: float, eps: float) -> float:
+    """The share of a term that, times `tol`, is its rounding error."""
+    return _ROUNDING * eps / max(tol, _ROUNDING * eps)
+
+
+@torch.inference_mode()  # a fifth faster on small problems
+def kkt_error(players: Sequence[Player], tol: float, eps: float) -> Tensor:
+    """The worst entry's relative error, or the relative duality gap if that is larger."""
+    errors, gaps, sizes = zip(*(_measure(player, tol, eps) for player in players))
+    gap = sum(gaps[1:], gaps[0])
+    return torch.stack([*errors, relative_errors(gap, *sizes)]).amax(0)
+
+
+def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A player's worst entry, its part of the gap, and its part of the objective's size."""
+    x, slope, size, costs = player.x, player.slope, player.x.abs(), player.gradient.abs()
+    cancelling, rounding = player.coupled + player.curved, rounding_share(tol, eps)
+    least_terms, least_size = tol * player.past_slope, tol * player.past_size
+    terms, in_use, lever = costs + cancelling, player.units, x
+    if player.box is not None:
+        offset = x - torch.where(slope > 0, *player.box)  # from the bound that the slope pushes to
+        distance = offset.abs()
+        off_bound = (distance / (size + least_size)).nan_to_num(0.0, math.inf)
+        in_use = in_use.masked_fill(off_bound <= tol, 0)
+        lever = torch.where(distance <= size, offset, x)
+
+    # An entry whose terms all vanish is compared with the smallest cost in use. Unlike a norm, that
+    # is never raised by a large neighbour.
+    largest, used = (terms * in_use).amax(-1, keepdim=True), costs * in_use
+    smallest = used.masked_fill(used <= NOISE * largest, math.inf).amin(-1, keepdim=True)
+    floor = torch.add(smallest.nan_to_num(0.0, 0.0), largest, alpha=rounding) / player.units
+    errors = relative_errors(slope, terms + floor + least_terms)
+    if player.box is not None:
+        errors = errors.minimum(off_bound)
+
+    # Far along a ray, terms that cancel dwarf any slope, and every entry passes. So in the gap they
+    # count for no more than a cost does, and their rounding error must stay well below the costs.
+    most = smallest / player.units + least_terms
+    weights = costs + (cancelling * max(_CANCELLED_SHARE, rounding)).minimum(most)
+    objective = (weights * size).sum(-1) + player.energy + least_terms * least_size
+    noise = (tol * _CLEARANCE * eps) * (cancelling * size).sum(-1)
+    return errors.amax(-1), (slope * lever).sum(-1).abs() + noise, objective
+
+
+def ray_tolerance(eps: float) -> float:
+    """The relative change of each matrix entry that may be needed to make a ray exact."""
+    return max(1e-9, 100 * eps)
+
+
+def candidate_rays(direction: Tensor, box: Box | None, units: Tensor) -> Iterator[Tensor]:
+    """Cleaned copies of `direction`, along which a point never leaves the box."""
+    if box is not None:
+        direction = direction.masked_fill(torch.where(direction < 0, *box).isfinite(), 0)
+    sizes = (direction / units).abs()
+    largest = sizes.amax(-1, keepdim=True)
+    for cutoff in _RAY_CUTOFFS:
+        yield torch.where(sizes > cutoff * largest, direction / largest, 0)
+
+
+def box_support(pull: Tensor, terms: Tensor, box: Box | None, eps: float) -> Tensor:
+    """The terms of the largest `<pull, x>` over the box, which are infinite where it is open.
+
+    An entry that cancels to the ray's tolerance counts as zero there.
+    """
+    cancels = pull.abs() <= ray_tolerance(eps) * terms
+    reach = pull.abs() * math.inf if box is None else pull * torch.where(pull < 0, *box)
+    return reach.masked_fill(cancels & ~reach.isfinite(), 0)
+
+
+def descends(rates: Tensor, tol: float, eps: float) -> Tensor:
+    """Whether the terms of a rate of change add up to a fall that is not within the tolerance."""
+    return rates.sum(-1) < -max(tol, ray_tolerance(eps)) * rates.abs().sum(-1)
