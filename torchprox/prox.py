@@ -67,11 +67,18 @@ def _require(condition: Tensor, message: str) -> None:
 
 
 def _length(x: Tensor, dim: int | None) -> Tensor:
-    if dim is None or x.ndim < 2 or x.stride(dim) == 1 or x.is_complex() or x.element_size() < 4:
-        length = torch.linalg.vector_norm(x, dim=dim, keepdim=True)
-    else:  # across a strided dimension, vector_norm is many times slower on a CPU
-        length = (x * x).sum(dim, keepdim=True).sqrt()
-    return length.clamp_min(torch.finfo(x.dtype).tiny)
+    return torch.linalg.vector_norm(x, dim=dim, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+
+
+def _inverse_length(x: Tensor, dim: int | None) -> Tensor:
+    """On slices as short as a pixel's gradient, `vector_norm` is many times slower than this."""
+    if dim is None or not 0 < x.size(dim) <= 4 or x.dtype not in (torch.float32, torch.float64):
+        return _length(x, dim).reciprocal()
+    first, *others = x.split(1, dim)
+    squares = first * first
+    for part in others:
+        squares.addcmul_(part, part)
+    return squares.clamp_min_(torch.finfo(x.dtype).tiny).rsqrt()
 
 
 def _per_slice(sizes: Tensor, x: Tensor, dim: int | None) -> Tensor:
@@ -81,6 +88,8 @@ def _per_slice(sizes: Tensor, x: Tensor, dim: int | None) -> Tensor:
 
 def _totals(sizes: Tensor, x: Tensor, dim: int | None, name: str) -> Tensor:
     """`_per_slice`, refusing sizes that would vary within a slice."""
+    if not sizes.ndim:
+        return sizes
     shape = [1 if dim is None or axis == dim % x.ndim else n for axis, n in enumerate(x.shape)]
     try:
         return _per_slice(sizes, x, dim).expand(shape)
@@ -93,8 +102,9 @@ def _totals(sizes: Tensor, x: Tensor, dim: int | None, name: str) -> Tensor:
 
 def _onto_simplex(x: Tensor, total: Tensor, dim: int | None) -> Tensor:
     """Lower each slice by the level that leaves `total` above 0 (Held, Wolfe and Crowder, 1974)."""
-    if dim is None:
-        return _onto_simplex(x.reshape(-1), total.reshape(1), 0).view(x.shape)
+    if dim is None and x.ndim != 1:
+        return _onto_simplex(x.reshape(-1), total.reshape(()), 0).view(x.shape)
+    dim = dim or 0
     x = x - x.amax(dim, keepdim=True)  # or large entries would round the total away
     counts = torch.ones_like(x).cumsum(dim)
     levels = (x.sort(dim, descending=True).values.cumsum(dim) - total) / counts
@@ -127,7 +137,7 @@ class Ball(_Map):
     def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
         radius, center = self._like(x)
         offset = x if self._centered else x - center
-        shrink = (_per_slice(radius, x, self._dim) / _length(offset, self._dim)).clamp_max(1)
+        shrink = (_per_slice(radius, x, self._dim) * _inverse_length(offset, self._dim)).clamp_max_(1)
         return offset * shrink if self._centered else torch.addcmul(center, offset, shrink)
 
 
@@ -227,7 +237,7 @@ class GroupL1(_Map):
 
     def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
         threshold = step * self._weight(x)
-        return x * (1 - threshold / _length(x, self._dim)).clamp_min(0)
+        return x * (1 - threshold * _inverse_length(x, self._dim)).clamp_min(0)
 
     def value(self, x: Tensor) -> Tensor:
         return (self._weight(x) * _length(x, self._dim)).sum()

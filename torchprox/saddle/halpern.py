@@ -85,44 +85,49 @@ class HalpernMethod(SaddleMethod[HalpernState]):
         return self._diagonal * state.x.abs(), self._diagonal * state.x
 
     def advance(self, state: HalpernState) -> None:
-        problem, A = self.problem, self.problem.A
-        tau, sigma = 1 / (state.norm * state.weight), state.weight / state.norm
-        costs, limits = problem.split(state.linear)
-        step_w = _Step(problem.primal, costs, self._curvatures[0], tau)
-        step_v = _Step(problem.dual, limits, self._curvatures[1], sigma)
-        (w, v), (w0, v0) = problem.split(state.leader), problem.split(state.anchor)
-        for k in range(state.count + 1, state.count + _STEPS + 1):
-            self.meter.check_time()
-            pull = A.times(v)
-            next_w = step_w(w, pull, 1)
-            reflected = w.lerp(next_w, 2)
-            next_v = step_v(v, A.adjoint(reflected), -1)
-            if k == 1 or k == state.count + _STEPS:
-                error = self._length(next_w - w, next_v - v, A.times(next_v) - pull, tau, sigma)
-                state.first_error = error if k == 1 else state.first_error
-            w, v = reflected.lerp_(w0, 1 / (k + 1)), v.lerp(next_v, 2).lerp_(v0, 1 / (k + 1))
-
-        x = torch.cat([next_w, next_v])
+        problem = self.problem
+        leader, x, error = self._run_block(state)
         sample = self.oracle.evaluate(x)
         if not problem.given_linear:
-            bent = self._diagonal * x
-            terms = state.linear.abs() + bent.abs() + (self._diagonal * state.anchor).abs()
-            if not (
-                sample.finite and all(agrees(problem, sample.gradient, state.linear + bent, terms))
-            ):
+            terms = torch.addcmul(state.linear.abs(), self._diagonal, x.abs().add_(state.anchor.abs()))
+            predicted = torch.addcmul(state.linear, self._diagonal, x)
+            if not (sample.finite and all(agrees(problem, sample.gradient, predicted, terms))):
                 raise Unsuited("f or h is not quadratic")
         elif not sample.finite:
             state.status = Status.STALLED
             return
-        state.leader, state.step_size = torch.cat([w, v]), tau
-        state.count, state.total = k, state.total + _STEPS
+        state.leader, state.count, state.total = leader, state.count + _STEPS, state.total + _STEPS
         self.adopt(state, x, sample)
 
         stalls = state.last_error < error <= _NECESSARY * state.first_error
-        state.last_error = error
-        if error <= _SUFFICIENT * state.first_error or stalls or k >= _LONGEST * state.total:
+        state.last_error, long = error, state.count >= _LONGEST * state.total
+        if error <= _SUFFICIENT * state.first_error or stalls or long:
             state.weight = balanced_weight(state.weight, *problem.squares(x - state.anchor))
             self.restart(state)
+
+    def _run_block(self, state: HalpernState) -> tuple[Tensor, Tensor, float]:
+        """The new leader, the last PDHG step's end, and that step's length.
+
+        Long vectors are updated in place, since allocating them costs as much as a sparse product.
+        """
+        problem, A, leader = self.problem, self.problem.A, state.leader.clone()
+        tau, sigma = 1 / (state.norm * state.weight), state.weight / state.norm
+        (w, v), (costs, limits) = problem.split(leader), problem.split(state.linear)
+        step_w = _Step(problem.primal, costs, self._curvatures[0], tau)
+        step_v = _Step(problem.dual, limits, self._curvatures[1], sigma)
+        state.step_size, last = tau, state.count + _STEPS
+        for k in range(state.count + 1, last + 1):
+            self.meter.check_time()
+            pull = A.times(v)
+            next_w = step_w(w, pull, -1)
+            w.lerp_(next_w, 2)  # PDHG's extrapolation is also the reflection
+            next_v = step_v(v, A.adjoint(w), 1)
+            if k in (1, last):
+                error = self._length(w - next_w, next_v - v, A.times(next_v) - pull, tau, sigma)
+                state.first_error = error if k == 1 else state.first_error
+            v.lerp_(next_v, 2)
+            leader.lerp_(state.anchor, 1 / (k + 1))
+        return leader, torch.cat([next_w, next_v]), error
 
     def _length(self, dw: Tensor, dv: Tensor, pull: Tensor, tau: float, sigma: float) -> float:
         """Of a move, in the norm in which a PDHG step is firmly nonexpansive. `pull` is A dv."""
@@ -134,15 +139,17 @@ class _Step:
     """One player's proximal step on its quadratic and its map together."""
 
     def __init__(self, side: Side, linear: Tensor, curvature: Tensor | float, step: float) -> None:
-        self._side, self._step = side, step
-        self._shift = linear * -step if side.space.any(linear != 0) else None
-        flat = not isinstance(curvature, Tensor) and curvature == 0
-        self._damping = None if flat else 1 / (1 + step * curvature)
+        self._side, self._step, self._buffer = side, step, torch.empty_like(linear)
+        self._damping = 1 / (1 + step * curvature)
+        self._shift = linear * (-step * self._damping)
+        self._plain = not isinstance(curvature, Tensor) and not (curvature or linear.any())
 
     def __call__(self, x: Tensor, pull: Tensor, sign: int) -> Tensor:
-        x = torch.add(x, pull, alpha=-sign * self._step)
-        if self._shift is not None:
-            x.add_(self._shift)
-        if self._damping is None:
-            return self._side.prox(x, self._step)
-        return self._side.prox(x.mul_(self._damping), self._step * self._damping)
+        x = torch.add(x, pull, alpha=sign * self._step, out=self._buffer)
+        if isinstance(self._damping, Tensor):
+            torch.addcmul(self._shift, x, self._damping, out=x)
+        elif not self._plain:
+            torch.add(self._shift, x, alpha=self._damping, out=x)
+        if self._side.box is not None:
+            return x.clamp_(*self._side.box)
+        return self._side.prox(x, self._step * self._damping)

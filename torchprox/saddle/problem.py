@@ -203,7 +203,9 @@ class Problem:
     def skew(self, x: Tensor) -> Tensor:
         """Q x = (A v, -A'w)."""
         w, v = self.split(x)
-        return torch.cat([self.A.times(v), -self.A.adjoint(w)])
+        skew = torch.cat([self.A.times(v), self.A.adjoint(w)])
+        skew[len(w) :].neg_()
+        return skew
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         if self.primal.free and self.dual.free:
@@ -213,9 +215,10 @@ class Problem:
 
     def norms(self, x: Tensor, gradient: Tensor, skew: Tensor) -> np.ndarray:
         """For w and for v, the norms of the proximal gradient, the gradient, Q x and the point."""
-        rows = torch.stack([gradient + skew, gradient, skew, x])
-        norms = np.sqrt(self.products(rows, rows))
-        for side, own, slope, point in zip(self.sides, norms, self.split(rows[0]), self.split(x)):
+        slopes, *others = map(self.split, (gradient + skew, gradient, skew, x))
+        pairs = [(part, part) for side in zip(slopes, *others) for part in side]
+        norms = np.sqrt(self.space.dots(*pairs)).reshape(2, 4)
+        for side, own, slope, point in zip(self.sides, norms, slopes, others[2]):
             # With a unit step, a bounded set would cap the residual of a steep problem.
             step = float(min(1.0, 10 * (1 + own[3]) / (1 + own[1:3].max())))
             if not side.free and step > 0:

@@ -76,8 +76,8 @@ class Expansion:
 
 def agrees(problem: Problem, seen: Tensor, predicted: Tensor, terms: Tensor) -> list[bool]:
     """For each side, whether two vectors differ by no more than rounding can explain."""
-    errors = problem.split(relative_errors(seen - predicted, terms))
-    return (torch.stack([side.max() for side in errors]) <= problem.oracle.eps**0.6).tolist()
+    excess = problem.split((seen - predicted).abs_().sub_(terms, alpha=problem.oracle.eps**0.6))
+    return (torch.stack([side.max() for side in excess]) <= 0).tolist()
 
 
 class Structure:
