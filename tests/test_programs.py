@@ -18,6 +18,7 @@ TRUTH = {
 SOLVERS = {
     "interior-point": lambda program: program.by_saddle(method="interior-point"),
     "primal-dual": lambda program: program.by_saddle(method="primal-dual", max_iter=40),
+    "multipliers": lambda program: program.by_multipliers(max_evals=300),
 }
 
 
@@ -50,7 +51,7 @@ def test_every_status_is_true_in_any_units(solver, kind, dtype, seed, quadratic)
     rows[random.randint(len(rows))], columns[random.randint(len(columns))] = row, column
     result = SOLVERS[solver](program.in_units(rows, columns, cost).to(dtype))
 
-    if solver != "primal-dual" or result.status in TRUTH.values():
+    if solver == "interior-point" or result.status in TRUTH.values():
         assert result.status is TRUTH[kind]
     if result.success:
         x, accuracy = result.x.double() * columns, 1e-4 if dtype == F64 else 1e-2

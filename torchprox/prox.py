@@ -137,7 +137,9 @@ class Ball(_Map):
     def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
         radius, center = self._like(x)
         offset = x if self._centered else x - center
-        shrink = (_per_slice(radius, x, self._dim) * _inverse_length(offset, self._dim)).clamp_max_(1)
+        shrink = (_per_slice(radius, x, self._dim) * _inverse_length(offset, self._dim)).clamp_max_(
+            1
+        )
         return offset * shrink if self._centered else torch.addcmul(center, offset, shrink)
 
 

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+from problems.programs import planted
 from problems.smooth import CONSTRAINED
 from torchprox import ProximalMultipliers, Status, StochasticBundle, minimize
 
@@ -140,3 +141,88 @@ def test_a_slope_that_fades_with_distance_gives_no_early_success():
         bounds=(1e-3, None),
     )
     assert not result.success or result.fun < -shares @ (shares * budget).log() + 1e-2
+
+
+@pytest.mark.parametrize("options", [{}, {"gamma": 100.0}], ids=["newton", "proximal"])
+def test_an_infinite_limit_is_no_constraint(options):
+    limits, start = torch.tensor([0.5, torch.inf], dtype=F64), torch.zeros(2, dtype=F64)
+    result = minimize(
+        lambda x: (x - 1).square().sum(), start, inequality=lambda x: x - limits, **options
+    )
+    assert result.success
+    assert [*result.x.tolist(), *result.dual.tolist()] == pytest.approx([0.5, 1, 1, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("curvature", ["auto", "finite-difference"])
+@pytest.mark.parametrize(("dtype", "price"), [(F64, 1e9), (torch.float32, 1e5)])
+def test_one_large_cost_hides_nothing(curvature, dtype, price):
+    c = torch.tensor([-1, -1, price], dtype=dtype)
+    A, b = c.new_tensor([[1, 2, -1], [3, 1, -1]]), c.new_tensor([4, 6])
+    constraints = {"inequality": lambda x: A @ x - b, "bounds": (0, None)}
+    result = minimize(c.dot, 0 * c, curvature=curvature, **constraints)
+    assert result.success
+    assert result.fun == pytest.approx(-2.8, abs=1e-2)
+
+
+@pytest.mark.parametrize("curvature", ["auto", "finite-difference"])
+def test_nearly_parallel_constraints_are_not_called_infeasible(curvature):
+    result = minimize(
+        lambda x: x @ x,
+        torch.zeros(2, dtype=F64),
+        equality=lambda x: [x[0] + x[1], x[0] + (1 + 1e-5) * x[1] - 1],
+        curvature=curvature,
+        max_iter=30,
+    )
+    assert result.status is not Status.INFEASIBLE
+    assert not result.success or result.x[1].item() == pytest.approx(1e5, rel=1e-3)
+
+
+def test_a_distant_limit_is_not_called_unbounded():
+    start = torch.ones(2, dtype=F64)
+    result = minimize(lambda x: -x.sum(), start, inequality=lambda x: x - 1e14, max_iter=60)
+    assert result.status is not Status.UNBOUNDED
+    assert not result.success or result.fun == pytest.approx(-2e14)
+
+
+@pytest.mark.parametrize("quadratic", [False, True])
+def test_a_small_program_takes_a_few_dozen_calls(quadratic):
+    program = planted(1, quadratic=quadratic, n=60, equalities=15, inequalities=25)
+    result = program.in_random_units(100, 0).by_multipliers(max_evals=60)
+    assert result.success
+    assert result.fun == pytest.approx(program.optimum.item(), rel=1e-7)
+
+
+def test_starting_multipliers_save_the_first_iterations():
+    def solve(**options):
+        start = torch.full((2,), 0.5, dtype=F64)
+        return minimize(
+            lambda x: x @ x, start, equality=lambda x: x.sum() - 1, gamma=1.0, **options
+        )
+
+    cold, warm = solve(), solve(multipliers=[-1.0])
+    assert (warm.success, warm.iterations, warm.dual.item()) == (True, 1, pytest.approx(-1))
+    assert cold.iterations > 5
+
+
+@pytest.mark.parametrize("inner", [None, StochasticBundle])
+def test_an_optimizer_starts_from_given_multipliers_and_refuses_bad_ones(inner):
+    def step(multipliers):
+        optimizer = ProximalMultipliers([x], inner=inner, multipliers=multipliers)
+        optimizer.step(lambda: (x @ x, None, 1 - x.sum()))
+        return optimizer
+
+    x = torch.full((2,), 0.5, dtype=F64, requires_grad=True)
+    for bad, cause in ([1, 1], "2 entries, but"), ([-1], "at least 0"), ([torch.nan], "finite"):
+        with pytest.raises(ValueError, match=cause):
+            step(bad)
+    assert x.tolist() == [0.5, 0.5]
+    assert step(torch.ones(1)).multipliers.item() == pytest.approx(1)
+
+
+def test_a_failed_factorisation_in_a_constraint_is_a_rejected_trial():
+    def volume(x):
+        return -2 * torch.linalg.cholesky(x.diag()).diag().log().sum()
+
+    result = minimize(torch.sum, torch.tensor([0.01, 30], dtype=F64), inequality=volume)
+    assert result.success
+    assert result.x.tolist() == pytest.approx([1, 1])

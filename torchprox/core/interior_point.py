@@ -8,9 +8,10 @@ that is centred at the present point (Pougkakiotis and Gondzio, 2021). The proxi
 system regular whatever the rank of A, and leaves the solution where it is. The units, the start and
 the schedule of the proximal weight are our heuristics.
 
-Every tensor may have leading batch dimensions, and nothing here reads from the device.
+`InteriorPoint`'s tensors may have leading batch dimensions, and it never reads from the device.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from torch.linalg import vecdot
 
 from torchprox.core.equilibrate import geometric_mean, inverse_root
 from torchprox.core.kkt import NOISE, Box
+from torchprox.core.oracle import Meter
 
+PRODUCTS_PER_STEP = 6  # with A or a scaled copy, apart from the factorisation
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
 _PROXIMAL_RANGE = 1e-13, 1e-9  # the weight follows the barrier parameter within these limits
 _NEGLIGIBLE = 1e-7  # beside the typical size of 1
@@ -28,6 +31,8 @@ _AFTER_FAILURE = 100.0  # the weight's growth when a factorisation fails
 _NEAR_MARGIN = 1e-2  # how far inside the box a given start is moved, in the problem's units
 _FAR_BOUND = 1e15  # a bound beyond this stands for infinity, and says nothing of the units
 _SMALL = 110  # variables up to which LU costs less than the extra operations of an elimination
+_BLOCK = 20  # steps at most between two tests, each of which costs as much as three steps
+_OVERSHOOT = 0.1  # of the tolerance; one more step costs less than a failed test
 _FIXED = 1e30  # the curvature that keeps an entry with equal bounds where it is
 
 
@@ -309,6 +314,11 @@ class InteriorPoint:
         residual = self.system.field(point.z) - (self._signs * point.force).sum(0)
         return torch.linalg.vector_norm(residual * self._movable, dim=-1)
 
+    def solved(self, point: Iterate, tol: float) -> Tensor:
+        """A rough test, for a caller that has an exact one of its own."""
+        size = torch.linalg.vector_norm(self._model.linear, dim=-1) + 1
+        return (self.gap(point) <= tol) & (self.imbalance(point) <= math.sqrt(tol) * size)
+
     def model_error(self, point: Iterate, gradient: Tensor) -> Tensor:
         """The norm of the difference between the players' true `gradient` and the model's."""
         predicted = self._model.linear + bend(self._model.curvatures, point.z)
@@ -319,9 +329,49 @@ class InteriorPoint:
         """The point in the user's units."""
         return (point.z * self.scale).clamp(*self._box)
 
-    def on_face(self, point: Iterate) -> Tensor:
-        """The same, with each entry that a bound holds put exactly on that bound."""
-        at_lower, at_upper = point.force > point.slack
-        nearer_lower = at_lower & ~(at_upper & (point.slack[1] < point.slack[0]))
-        x = torch.where(at_upper, self._box[1], self.inside(point))
-        return torch.where(nearer_lower, self._box[0], x)
+    def on_face(self, point: Iterate, *, polish: bool = True) -> Tensor:
+        """The same, with each entry that a bound holds put exactly on that bound.
+
+        That upsets the other equations a little. With `polish`, a Newton step on the free entries
+        restores them, and is kept if it helps. It also gives the full accuracy where a slack and its
+        multiplier vanish together, and the barrier gives only half the digits.
+        """
+        (lower, upper), (at_lower, at_upper) = self._bounds, point.force > point.slack
+        at_lower = at_lower & ~(at_upper & (point.slack[1] < point.slack[0]))
+        z = torch.where(at_lower, lower, torch.where(at_upper, upper, point.z))
+        if polish:
+            system, held = self.system, at_lower | at_upper | self._is_fixed
+            field = system.field(z)
+            system.factor(torch.full_like(z, _PROXIMAL_RANGE[1]).masked_fill_(held, _FIXED))
+            new = (z - system.solve(field).masked_fill_(held, 0)).clamp(lower, upper)
+            before, after = (
+                slope.clamp(own - upper, own - lower).abs().amax(-1, keepdim=True)
+                for own, slope in ((z, field), (new, system.field(new)))
+            )
+            z = torch.where(after < before, new, z)
+        x = torch.where(z >= upper, self._box[1], (z * self.scale).clamp(*self._box))
+        return torch.where(z <= lower, self._box[0], x)
+
+
+@torch.inference_mode()  # a fifth faster on small problems
+def close_gap(
+    solver: InteriorPoint, point: Iterate, tol: float, meter: Meter
+) -> tuple[Iterate, Iterate, float]:
+    """Step until one problem's gap is well below `tol`, or stops falling. One read a step.
+
+    Returns the point, the last step, and the share of it that was taken.
+    """
+    last = math.inf
+    for _ in range(_BLOCK):
+        meter.check_time()
+        step, length = solver.direction(point)
+        meter.counts.operator_products += PRODUCTS_PER_STEP
+        moved = point.moved(step, length)
+        gap, taken = torch.stack([solver.gap(moved), length[0]]).tolist()
+        if not math.isfinite(gap):
+            break
+        point, slow = moved, tol >= gap > 0.5 * last
+        if gap <= _OVERSHOOT * tol or slow or gap > 10 * last:  # growth hints at a ray
+            break
+        last = gap
+    return point, step, taken

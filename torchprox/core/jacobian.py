@@ -5,23 +5,34 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import differentiate
+from torchprox.core.oracle import Meter, differentiate
 from torchprox.core.space import Space
 
+_CHUNK = 64  # rows per backward pass, each of which takes the memory of a gradient's graph
 
-def jacobian(outputs: Tensor, leaves: Sequence[Tensor], space: Space) -> Tensor:
+
+def jacobian(outputs: Tensor, leaves: Sequence[Tensor], space: Space, meter: Meter) -> Tensor:
     """A row for each entry of the vector `outputs`, whose graph is kept. `leaves` are real."""
-    count = len(outputs)
-    if not (count and outputs.requires_grad):
-        return space.zeros(count)
-    identity = torch.eye(count, dtype=outputs.dtype, device=outputs.device)
+    if not (len(outputs) and outputs.requires_grad):
+        return space.zeros(len(outputs))
+    blocks = []
+    for weights in torch.eye(len(outputs), dtype=outputs.dtype, device=outputs.device).split(
+        _CHUNK
+    ):
+        meter.check_time()
+        blocks.append(_rows(outputs, leaves, weights, space))
+    return torch.cat(blocks)
+
+
+def _rows(outputs: Tensor, leaves: Sequence[Tensor], weights: Tensor, space: Space) -> Tensor:
     try:
         parts = torch.autograd.grad(
-            outputs, leaves, identity, retain_graph=True, allow_unused=True, is_grads_batched=True
+            outputs, leaves, weights, retain_graph=True, allow_unused=True, is_grads_batched=True
         )
-    except RuntimeError:  # some backward passes cannot be vectorised
-        rows = (differentiate(outputs, leaves, row, graph=False) for row in identity)
+    except RuntimeError:  # some backward passes cannot be vectorised, or not in this much memory
+        rows = (differentiate(outputs, leaves, row, graph=False) for row in weights)
         return torch.stack([space.flatten(row) for row in rows])
+    count = len(weights)
     blocks = [
         space.zeros(count, size=leaf.numel()) if part is None else part.reshape(count, leaf.numel())
         for part, leaf in zip(parts, leaves)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core.verdict import relative_errors
+from torchprox.core.space import Space
+from torchprox.core.verdict import relative_errors, worst_error
 
 Box = tuple[Tensor, Tensor]
 
@@ -120,3 +121,16 @@ def box_support(pull: Tensor, terms: Tensor, box: Box | None, eps: float) -> Ten
 def descends(rates: Tensor, tol: float, eps: float) -> Tensor:
     """Whether the terms of a rate of change add up to a fall that is not within the tolerance."""
     return rates.sum(-1) < -max(tol, ray_tolerance(eps)) * rates.abs().sum(-1)
+
+
+def stays_linear(
+    space: Space, slope: Tensor, move: Tensor, change: Tensor, uneven: Tensor, eps: float
+) -> bool:
+    """Whether a function is no steeper at the far end of `move`, given its gradient's `change`.
+
+    The move may lie in the null space of a Hessian. The change along `uneven` shares of it shows
+    the size of the terms that then cancel.
+    """
+    rise, size = space.dots((change, move), (slope.abs(), move.abs()))
+    tolerance = ray_tolerance(eps)
+    return rise <= tolerance * size or worst_error(space, change, slope, uneven) <= tolerance

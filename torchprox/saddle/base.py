@@ -197,7 +197,7 @@ class SaddleMethod(Method[S]):
         state.residuals, state.largest = norms[:, 0].copy(), np.fmax(state.largest, norms[:, 1:3].T)
         state.marked_sizes = np.fmax(state.marked_sizes, norms[:, 3])
         state.residual = error = self._error_in_norm(state, norms)
-        if error <= max(self.tol, self.near_rounding):
+        if error <= self.tol:
             state.residual = math.inf  # until the test, which may run out of calls, is through
             hessian = self.hessian_terms(state) or self._measure_hessian_terms(state)
             state.residual = max(error, self._error_by_entry(state, *hessian))
@@ -260,7 +260,7 @@ class SaddleMethod(Method[S]):
         """A player whose own residual stays put may be running off along a ray."""
         if (state.iterations + 1) % self.ray_interval:
             return
-        stays = state.residuals > 0.5 * state.marked_residuals
+        stays = state.residuals > 0.9 * state.marked_residuals
         state.marked_residuals = state.residuals.copy()
         problem = self.problem
         for index, status in ((1, Status.INFEASIBLE), (0, Status.UNBOUNDED)):

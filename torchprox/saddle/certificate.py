@@ -10,8 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchprox.core.kkt import box_support, candidate_rays, descends, ray_tolerance
-from torchprox.core.verdict import worst_error
+from torchprox.core.kkt import box_support, candidate_rays, descends, stays_linear
 from torchprox.saddle.problem import Problem, Side
 
 _BOUNDED = 1e-3  # a map that returns a far point to this share of its distance holds a bounded set
@@ -78,11 +77,8 @@ def _stays_linear(problem: Problem, index: int, x: Tensor, gradient: Tensor, mov
         value, far_gradient = problem.oracle.attempt(point)
         return problem.split(far_gradient - gradient)[index] + 0 * value  # NaN outside the domain
 
-    space, slope = problem.space, problem.split(gradient)[index]
-    tolerance, along = ray_tolerance(problem.oracle.eps), change(move)
-    rise, size = space.dots((along, move), (slope.abs(), move.abs()))
-    if not rise > tolerance * size:
-        return not math.isnan(rise)
-    # The ray may lie in a Hessian's null space. Uneven shares of it show the terms that cancel.
-    uneven = change(move * problem.split(space.random(4))[index].sigmoid())
-    return worst_error(space, along, slope, uneven) <= tolerance
+    slope, shares = (
+        problem.split(own)[index] for own in (gradient, problem.space.random(4).sigmoid())
+    )
+    changes = change(move), change(move * shares)
+    return stays_linear(problem.space, slope, move, *changes, problem.oracle.eps)

@@ -89,7 +89,9 @@ class HalpernMethod(SaddleMethod[HalpernState]):
         leader, x, error = self._run_block(state)
         sample = self.oracle.evaluate(x)
         if not problem.given_linear:
-            terms = torch.addcmul(state.linear.abs(), self._diagonal, x.abs().add_(state.anchor.abs()))
+            terms = torch.addcmul(
+                state.linear.abs(), self._diagonal, x.abs().add_(state.anchor.abs())
+            )
             predicted = torch.addcmul(state.linear, self._diagonal, x)
             if not (sample.finite and all(agrees(problem, sample.gradient, predicted, terms))):
                 raise Unsuited("f or h is not quadratic")

@@ -6,7 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox.core.interior_point import InteriorPoint, Iterate, Model, bend, convex, reduces
+from torchprox.core.interior_point import (
+    PRODUCTS_PER_STEP,
+    InteriorPoint,
+    Iterate,
+    Model,
+    bend,
+    close_gap,
+    convex,
+    reduces,
+)
 from torchprox.core.oracle import DOMAIN_ERRORS, NoSecondDerivative
 from torchprox.core.result import Status
 from torchprox.saddle.base import SaddleMethod, SaddleState
@@ -14,10 +23,7 @@ from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.problem import Problem
 from torchprox.saddle.structure import Expansion, Structure, Unsuited, agrees
 
-_STEPS = 20  # at most, per iteration: the optimality test costs as much as two of them
 _PATIENCE = 12  # iterations without a better residual or a much smaller gap
-_PRODUCTS = 6  # with A or a scaled copy, per step
-_OVERSHOOT = 1e-4  # of the tolerance; the last steps gain two digits each, and settle the face
 _ATTEMPTS = 20
 _FIRST_PROXIMAL = 1e-3  # in units where a typical curvature is 1
 _MAX_FLOPS = 4e9  # multiply-adds per factorisation; a fraction of a second on one core
@@ -98,8 +104,13 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
 
     def advance(self, state: InteriorState) -> None:
         solver = self._solver
-        point = self._model_steps(state) if self._quadratic else self._damped_step(state)
-        for x in (solver.on_face(point), solver.inside(point)):  # f may be undefined on the face
+        if self._quadratic:
+            point = state.iterate or solver.start(state.x.to(self._dtype))
+            point, _, state.step_size = close_gap(solver, point, self.tol, self.meter)
+        else:
+            point = self._damped_step(state)
+        face = solver.on_face(point, polish=self._quadratic)
+        for x in (face, solver.inside(point)):  # f may be undefined on the face
             x = x.to(self.space.dtype)
             sample = self.oracle.evaluate(x)
             if sample.finite:
@@ -112,27 +123,6 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
             return
         state.iterate = point
         self.adopt(state, x, sample)
-
-    @torch.inference_mode()  # a fifth faster on small problems
-    def _model_steps(self, state: InteriorState) -> Iterate:
-        """Steps until the gap is small enough for the test to have a chance."""
-        solver = self._solver
-        point = state.iterate or solver.start(state.x.to(self._dtype))
-        last = math.inf
-        for _ in range(_STEPS):
-            self.meter.check_time()
-            step, length = solver.direction(point)
-            self.problem.A.count(_PRODUCTS)
-            moved = point.moved(step, length)
-            gap, taken = torch.stack([solver.gap(moved), length[0]]).tolist()
-            if not math.isfinite(gap):
-                break
-            point, state.step_size = moved, taken
-            slow = gap <= self.tol and gap > 0.5 * last
-            if gap <= _OVERSHOOT * self.tol or slow or gap > 10 * last:  # growth hints at a ray
-                break
-            last = gap
-        return point
 
     def _check_model(self, x: Tensor, gradient: Tensor) -> bool:
         """Whether the model still gives the gradient."""
@@ -153,7 +143,7 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
                 raise Unsuited("f or h is not finite just inside the box")
         for _ in range(_ATTEMPTS):
             step, longest = solver.direction(point, state.proximal)
-            self.problem.A.count(_PRODUCTS)
+            self.problem.A.count(PRODUCTS_PER_STEP)
             # The model may be wrong by as much as the other terms of the Newton equation change.
             allowed = state.proximal * step.z.norm() + step.force.norm()
             allowed += solver.imbalance(point) / 2

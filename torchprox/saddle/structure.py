@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchprox.core.jacobian import jacobian, joined
 from torchprox.core.oracle import Sample, differentiate
-from torchprox.core.verdict import relative_errors
 from torchprox.saddle.problem import Problem
 
 _PROBE_LENGTH = 0.1  # of the size of x; far enough for a third derivative to show
@@ -67,7 +66,9 @@ class Expansion:
         problem, blocks = self._problem, []
         for index, block in enumerate(self.diagonals):
             if block is None:
-                rows = jacobian(self._gradients[index], self._leaves, problem.space)
+                rows = jacobian(
+                    self._gradients[index], self._leaves, problem.space, problem.oracle.meter
+                )
                 block = rows.split_with_sizes(problem.A.shape, -1)[index].nan_to_num(0.0, 0.0, 0.0)
                 problem.oracle.meter.counts.hessian_products += len(block)
             blocks.append(block)

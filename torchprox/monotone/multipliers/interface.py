@@ -32,7 +32,9 @@ def minimize_multipliers(
 ) -> Result:
     space = Space.of(x0)
     program = FunctionProgram(functions, space, run.meter())
-    method = MultiplierMethod(program, parse(MultiplierOptions, options), space.box(bounds))
+    multipliers = options.pop("multipliers", None)
+    parsed = parse(MultiplierOptions, options)
+    method = MultiplierMethod(program, parsed, space.box(bounds), multipliers)
     return drive(method, space.gather(), run, default_max_iter=200)
 
 
@@ -55,6 +57,7 @@ class ProximalMultipliers(ClosureOptimizer):
             function that makes one from them. None solves each subproblem by the trust region.
         bounds: `(lower, upper)`, each None, a number, or a list with an entry per trainable
             parameter.
+        multipliers: Those to start from: of the equalities, then of the inequalities.
         process_group: The ranks over which the loss and constraints are averaged; False for none.
         **options: As for `minimize(method="multipliers")`.
 
@@ -77,10 +80,13 @@ class ProximalMultipliers(ClosureOptimizer):
         *,
         inner: Any = None,
         bounds: Any = None,
+        multipliers: Any = None,
         process_group: Any = None,
         **options: Any,
     ) -> None:
-        super().__init__(params, options, process_group, bounds=bounds, inner=None)
+        super().__init__(
+            params, options, process_group, bounds=bounds, inner=None, multipliers=multipliers
+        )
         if inner is None:
             return
         parameters = [p for group in self.param_groups for p in group["params"]]
@@ -118,10 +124,10 @@ class ProximalMultipliers(ClosureOptimizer):
     def _bind(self, options: Any, oracle: Any, groups: list[Group]) -> Method[Any]:
         if oracle.space.sharded:
             raise ValueError("ProximalMultipliers does not take sharded parameters; use DDP.")
-        box = oracle.space.box(self._problem["bounds"])
+        box, first = oracle.space.box(self._problem["bounds"]), self._problem.get("multipliers")
         if self.inner is None:
-            return MultiplierMethod(oracle, options, box)
-        return MinibatchMultipliers(oracle, options, box, self.inner)
+            return MultiplierMethod(oracle, options, box, first)
+        return MinibatchMultipliers(oracle, options, box, self.inner, first)
 
     def state_dict(self) -> dict[str, Any]:
         packed = super().state_dict()

@@ -10,6 +10,7 @@ from torchprox.core.method import RAGGED
 from torchprox.core.oracle import AutogradOracle, gradient_of
 from torchprox.core.space import real_view
 from torchprox.monotone.multipliers.program import Program, Terms, gradient
+from torchprox.trust_region.quadratic import free_mask
 
 _PROBES = 6
 
@@ -93,7 +94,11 @@ def estimate_slopes(
     That takes a few calls however many constraints there are, and sees past a zero gradient.
     """
     space = program.space
-    steepest = space.max_abs(gradient(program, terms.loss, terms))
+    first = gradient(program, terms.loss, terms)
+    # A large cost on an entry that its bound holds says nothing of the others.
+    free = 1 if box is None else free_mask(x, first, box)
+    free = free if space.max_abs(first * free) else 1
+    steepest = space.max_abs(first * free)
     base = terms.constraints.detach()
     squares, counts = torch.zeros_like(base), torch.zeros_like(base)
     length = 0.02 * max(space.norm(x) / space.size**0.5, 0.1)
@@ -105,7 +110,7 @@ def estimate_slopes(
         counts += secants.isfinite()
         if seed == 0:
             terms.check_constants(near)
-            slope = space.max_abs(gradient(program, near.loss, near).nan_to_num(0.0, 0.0, 0.0))
+            slope = space.max_abs(free * gradient(program, near.loss, near).nan_to_num(0.0, 0.0, 0.0))
             steepest = max(steepest, slope)
     slopes = (squares / counts).sqrt()
     return steepest or 1.0, torch.where(slopes > 0, slopes, 1.0)

@@ -1,5 +1,6 @@
 """Combettes and Pennanen's Algorithm 4.1, with the trust region as its inner solver."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,15 +12,21 @@ from torchprox.core.method import RAGGED, Method, State
 from torchprox.core.oracle import default_tol
 from torchprox.core.result import Record, Status
 from torchprox.core.steadiness import Steadiness
+from torchprox.core.verdict import confirm
+from torchprox.monotone.multipliers import newton
+from torchprox.monotone.multipliers.checks import Checks
 from torchprox.monotone.multipliers.lagrangian import Lagrangian, Subproblem, estimate_slopes
 from torchprox.monotone.multipliers.options import MultiplierOptions
-from torchprox.monotone.multipliers.program import Program, Terms, gradient
+from torchprox.monotone.multipliers.program import Program, Terms, gradient, pull
 from torchprox.trust_region.method import TrustRegionMethod, TrustRegionState
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.quadratic import free_mask
 
 _FIRST_GAMMA = 10.0
 _PATIENCE = 12
+_NEWTON_EVERY = 3  # iterations between attempts, once a Newton step has failed
+_CLEAR_PASS = 1e-3  # of the tolerance: entries this good need no support from the norms
+_ENTRY_TOL = 1e-6  # the tightest default for single entries, whose terms are only estimated
 _FAR = 10.0  # the growth of |x| beyond which slopes measured earlier are out of date
 
 
@@ -74,10 +81,15 @@ def largest(values: Tensor) -> Tensor:
 
 class MultiplierMethod(Method[MultiplierState]):
     def __init__(
-        self, program: Program, options: MultiplierOptions, box: tuple[Tensor, Tensor] | None
+        self,
+        program: Program,
+        options: MultiplierOptions,
+        box: tuple[Tensor, Tensor] | None,
+        multipliers: Any = None,
     ) -> None:
         super().__init__(program.space, program.meter)
         self.program, self.options, self.box = program, options, box
+        self._first_multipliers, self._checks = multipliers, Checks(program, box)
         self.lagrangian = Lagrangian(program)
         inner_options = TrustRegionOptions(tol=0.0, curvature=options.curvature)
         self.inner = TrustRegionMethod(self.lagrangian, inner_options, box)
@@ -117,13 +129,14 @@ class MultiplierMethod(Method[MultiplierState]):
             state.primal_move = state.dual_move = state.best_residual = math.inf
             state.idle = state.suspicions = 0
         else:
+            dual = terms.starting_multipliers(self._first_multipliers)
             slope, slopes = estimate_slopes(self.program, state.x, terms, self.box)
             if not math.isfinite(slope):
                 state.value, state.status = terms.loss.item(), Status.NON_FINITE
                 return
             terms = self.program.terms(state.x)
             problem.loss_scale, problem.scales = 1 / slope, 1 / slopes
-            problem.multipliers = state.dual = torch.zeros_like(slopes)
+            problem.multipliers, state.dual = dual * slopes / slope, dual
             state.scaled_at = self.space.norm(state.x)
             state.first_slope, state.first_size = slope, max(1.0, state.scaled_at)
         state.status = Status.RUNNING
@@ -138,6 +151,63 @@ class MultiplierMethod(Method[MultiplierState]):
         return same
 
     def step(self, state: MultiplierState) -> None:
+        if not (self._newton_is_due(state) and self._newton_step(state)):
+            self._proximal_step(state)
+
+    def _newton_is_due(self, state: MultiplierState) -> bool:
+        """A fixed gamma asks for the published method, and a changing closure is not worth it."""
+        options = self.options
+        wanted = options.gamma is None and options.curvature in ("auto", "autograd")
+        due = state.dual_move == math.inf or state.iterations % _NEWTON_EVERY == 0
+        suits = state.steadiness.trusted and newton.is_small(self.program, len(state.dual))
+        return wanted and due and suits and state.residual > self.tol
+
+    def _newton_step(self, state: MultiplierState) -> bool:
+        """Move to the quadratic model's solution if that halves the best residual so far."""
+        problem = state.subproblem
+        proposal = newton.propose(self.program, state.x, state.dual, self.box)
+        if proposal is None:
+            return False
+        if proposal.moves is not None:
+            return self._proves_no_solution(state, proposal)
+        trial = self._trial(state, proposal)
+        if self.tol < trial.residual < _CLEAR_PASS * state.residual:
+            self._pass_by_entries(trial, _CLEAR_PASS)
+        if not trial.residual <= max(self.tol, 0.5 * min(state.residual, state.best_residual)):
+            return False
+        vars(state).update(vars(trial))
+        problem.multipliers = state.dual * problem.loss_scale / problem.scales
+        problem.anchor, state.suspicions = state.x, 0
+        state.primal_move = state.dual_move = math.inf
+        self._start_inner(state, state.x)
+        escaped = state.residual <= self.tol and self.inner.escape(state.inner)
+        problem.anchor = state.inner.x
+        self._conclude(state, escaped)
+        return True
+
+    def _proves_no_solution(self, state: MultiplierState, proposal: newton.Proposal) -> bool:
+        """Set the status if a ray of the model is one of the program too."""
+        assert proposal.moves is not None
+        (move, dual_move), x, scales = proposal.moves, state.x, state.subproblem.scales
+        checks = self._checks
+        if any(
+            checks.infeasible(x, y, scales, stationary=False) for y in (dual_move, proposal.dual)
+        ):
+            state.status = Status.INFEASIBLE
+        elif any(checks.unbounded(x, direction, scales) for direction in (move, proposal.x - x)):
+            # The ray must start at a feasible point.
+            found = newton.propose(self.program, x, 0 * state.dual, self.box, with_loss=False)
+            if found is not None and found.moves is None:
+                trial = self._trial(state, found)
+                state.status = Status.UNBOUNDED if self._feasible(trial) else Status.RUNNING
+        return state.status is not Status.RUNNING
+
+    def _trial(self, state: MultiplierState, proposal: newton.Proposal) -> MultiplierState:
+        trial = copy.copy(state)
+        self._measure(trial, proposal.x, proposal.dual, self.program.terms(proposal.x))
+        return trial
+
+    def _proximal_step(self, state: MultiplierState) -> None:
         problem, inner = state.subproblem, state.inner
         solved = self._minimise(state)
         if solved is None:  # the loss outran the penalty
@@ -148,10 +218,12 @@ class MultiplierMethod(Method[MultiplierState]):
         terms = self.program.terms(inner.x)
         shifted = problem.shifted(terms)
         previous_violation = state.scaled_violation
+        violation = terms.project(terms.constraints.detach()) * problem.scales
+        unmoved = self._is_stationary(inner.x, violation, problem.scales, terms)
         self._measure(state, inner.x, shifted * problem.scales / problem.loss_scale, terms)
         moves = largest(inner.x - problem.anchor), largest(shifted - problem.multipliers)
         primal, dual = torch.stack(moves).tolist()
-        stuck = state.scaled_violation > 0.9 * previous_violation and self._is_stuck(state, terms)
+        stuck = unmoved and state.scaled_violation > max(0.9 * previous_violation, self._negligible)
         del terms
 
         escaped = False
@@ -163,6 +235,9 @@ class MultiplierMethod(Method[MultiplierState]):
         problem.multipliers = problem.multipliers.lerp(shifted, relaxation)
         state.suspicions = state.suspicions + 1 if stuck and not escaped else 0
         self._adapt(state, primal / problem.reach, dual / problem.penalty, solved)
+        self._conclude(state, escaped)
+
+    def _conclude(self, state: MultiplierState, escaped: bool) -> None:
         size = self.space.norm(state.x)
         self._judge(state, escaped, size)
         if state.status is Status.RUNNING and size > _FAR * max(state.scaled_at, 0.1):
@@ -210,17 +285,17 @@ class MultiplierMethod(Method[MultiplierState]):
     def _measure(self, state: MultiplierState, x: Tensor, dual: Tensor, terms: Terms) -> None:
         """Make (x, dual) the answer, with its KKT residual."""
         problem, rows = state.subproblem, terms.constraints.detach()
-        with torch.enable_grad():
-            weighted = terms.constraints.dot(dual)
         slope = gradient(self.program, terms.loss, terms)
-        stationarity = self._unblocked(x, slope + gradient(self.program, weighted, terms))
+        balance = slope + pull(self.program, terms, dual)
+        stationarity = self._unblocked(x, balance)
         violation = terms.project(rows)
         # Complementarity: an inequality may be slack only as far as its multiplier is negligible.
         reach = dual * problem.loss_scale / problem.scales.square()
         slack = torch.cat(
             [rows[: terms.equalities], torch.maximum(rows, -reach)[terms.equalities :]]
         )
-        sizes = slope, stationarity, violation, violation * problem.scales
+        in_use = slope if self.box is None else slope * free_mask(x, balance, self.box)
+        sizes = in_use, stationarity, violation, violation * problem.scales
         numbers = [*map(largest, sizes), largest(slack * problem.scales.clamp_min(1))]
         size, *read = torch.stack([x.norm(), terms.loss.detach(), *numbers]).tolist()
         state.value, steepest, unbalanced, state.violation, state.scaled_violation, unmet = read
@@ -228,24 +303,54 @@ class MultiplierMethod(Method[MultiplierState]):
         # Far from the start, a slope that looks negligible can still add up to a large gain.
         distance = max(1.0, size / (_FAR * state.first_size))
         state.slope = max(steepest, min(1.0, state.first_slope / distance))
-        state.residual = (
-            max(unbalanced / state.slope, unmet) if math.isfinite(unbalanced) else math.inf
-        )
+        finite = math.isfinite(unbalanced + state.value + unmet)
+        error = max(unbalanced / state.slope, unmet) if finite else math.inf
+        state.residual = error if error > self.tol else math.inf  # until the second test is through
+        if error <= self.tol:
+            state.residual = max(error, self._entry_error(state))
+            if state.residual > self.tol and unbalanced:  # so the inner solver must go further
+                state.slope = min(state.slope, unbalanced / state.residual)
+
+    def _entry_error(self, state: MultiplierState) -> float:
+        """The KKT error entry by entry, on the scale of `tol`."""
+        tol = max(self.tol, min(100 * self.tol, _ENTRY_TOL))
+        past = state.first_slope, max(state.scaled_at, self.space.norm(state.x))
+        error = self._checks.entry_error(state.x, state.dual, state.subproblem.scales, past, tol)
+        return error * self.tol / tol if tol else error
+
+    def _pass_by_entries(self, state: MultiplierState, share: float) -> None:
+        """In large units, rounding keeps the norms above `tol`. The entries still tell."""
+        error = self._entry_error(state)
+        state.residual = error if error <= share * self.tol else state.residual
 
     def _unblocked(self, x: Tensor, slope: Tensor) -> Tensor:
         return slope if self.box is None else slope * free_mask(x, slope, self.box)
 
-    def _is_stuck(self, state: MultiplierState, terms: Terms) -> bool:
-        """Whether `x` is a stationary point of a violation that is not negligible."""
-        if state.scaled_violation <= max(1e-6, 100 * self.tol):
-            return False
-        scales = state.subproblem.scales
-        violation = terms.project(terms.constraints.detach()) * scales
-        with torch.enable_grad():
-            weighted = terms.constraints.dot(violation * scales)
-        slope = self._unblocked(state.x, gradient(self.program, weighted, terms))
+    @property
+    def _negligible(self) -> float:
+        """A scaled violation that says nothing against feasibility."""
+        return max(1e-6, 100 * self.tol)
+
+    def _is_stationary(self, x: Tensor, violation: Tensor, scales: Tensor, terms: Terms) -> bool:
+        """Whether `x` looks like a stationary point of the scaled `violation`."""
+        slope = self._unblocked(x, pull(self.program, terms, violation * scales))
         flat = max(1e-4, math.sqrt(self.program.eps) * 10)
         return self.space.norm(slope) <= flat * self.space.norm(violation)
+
+    def _contradicts(self, state: MultiplierState) -> bool:
+        scales = state.subproblem.scales
+        weights = state.constraints * scales.square()
+        return self._checks.infeasible(state.x, weights, scales, stationary=True)
+
+    def _feasible(self, state: MultiplierState) -> bool:
+        return state.scaled_violation <= self._negligible * max(1.0, self.space.norm(state.x))
+
+    def _runs_off(self, state: MultiplierState, size: float) -> bool:
+        """Whether `x` is far out on a ray, or on a curved path, beyond any scale of the start."""
+        growth, horizon = size / state.first_size, self.space.horizon
+        if growth < horizon**0.3 or not self._feasible(state):
+            return False
+        return growth > horizon or self._checks.unbounded(state.x, state.x, state.subproblem.scales)
 
     def _adapt(self, state: MultiplierState, primal: float, dual: float, solved: bool) -> None:
         problem = state.subproblem
@@ -274,20 +379,20 @@ class MultiplierMethod(Method[MultiplierState]):
         # Near the tolerance, the constraints' rounding keeps the inner solver busy for ever.
         busy = state.inner.status is Status.RUNNING and state.best_residual > 10 * self.tol
         state.idle = 0 if improved or escaped or busy else state.idle + 1
+        near = state.residual < self.program.eps**0.25
+        if state.residual > self.tol and near and not (improved or escaped):
+            self._pass_by_entries(state, 1.0 if state.idle > _PATIENCE else _CLEAR_PASS)
         if state.residual <= self.tol and not escaped:
-            if state.steadiness.trusted:
-                same = self._repeats(state, self.program.terms(state.x))
-                state.status = Status.CONVERGED if same else Status.STALLED
-        elif state.suspicions >= 3:
+            self._confirm(state)
+        elif state.suspicions >= 3 and self._contradicts(state):
             state.status = Status.INFEASIBLE
-        elif (
-            state.inner.status is Status.UNBOUNDED
-            or size > self.space.horizon**0.6 * state.first_size
-        ):
+        elif self._runs_off(state, size):
             state.status = Status.UNBOUNDED
         elif state.idle > _PATIENCE:
-            near = state.residual < self.program.eps**0.25
             state.status = Status.PRECISION_LIMIT if near else Status.STALLED
+
+    def _confirm(self, state: MultiplierState) -> None:
+        confirm(state, state.steadiness, lambda: self._repeats(state, self.program.terms(state.x)))
 
     def scalars(self, state: MultiplierState) -> Record:
         return {"violation": state.violation, "step_size": state.subproblem.penalty}

@@ -47,9 +47,11 @@ class MinibatchMultipliers(Method[MinibatchState]):
         options: MultiplierOptions,
         box: tuple[Tensor, Tensor] | None,
         inner: torch.optim.Optimizer,
+        multipliers: Any = None,
     ) -> None:
         super().__init__(program.space, program.meter)
         self.program, self.options, self.box, self.inner = program, options, box, inner
+        self._first_multipliers = multipliers
 
     def init(self, x: Tensor) -> MinibatchState:
         none = self.space.zeros(size=0)
@@ -66,7 +68,8 @@ class MinibatchMultipliers(Method[MinibatchState]):
         space, terms = self.space, self.program.terms(state.x)
         rows, count = terms.constraints.detach(), state.batches + 1
         if not state.batches:
-            state.dual = state.mean = state.square = torch.zeros_like(rows)
+            state.dual = terms.starting_multipliers(self._first_multipliers)
+            state.mean = state.square = torch.zeros_like(rows)
             state.slopes = space.zeros(size=len(rows) + 1)
         state.check_constraints(terms)
         slopes = state.slopes

@@ -1,5 +1,6 @@
 """A nonlinear program's objective and constraints, from functions or from a closure."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -9,8 +10,8 @@ from torch.utils import _pytree as pytree
 
 from torchprox.core.closure_oracle import ClosureOracle, SkippedBatch
 from torchprox.core.distributed import Ranks
-from torchprox.core.oracle import AutogradOracle, FunctionOracle, Meter
-from torchprox.core.space import Space
+from torchprox.core.oracle import DOMAIN_ERRORS, AutogradOracle, FunctionOracle, Meter
+from torchprox.core.space import Space, real_view
 
 
 class Terms(NamedTuple):
@@ -38,6 +39,26 @@ class Terms(NamedTuple):
         count = self.equalities
         return torch.cat([multipliers[:count], multipliers[count:].clamp_min(0)])
 
+    def multiplier_box(self) -> tuple[Tensor, Tensor]:
+        """The bounds on the multipliers."""
+        far = torch.full_like(self.constraints.detach(), math.inf)
+        return self.project(-far), far
+
+    def starting_multipliers(self, given: Any) -> Tensor:
+        """The user's multipliers as a vector, or zeros for None."""
+        rows = self.constraints.detach()
+        if given is None:
+            return torch.zeros_like(rows)
+        start = torch.as_tensor(given, dtype=rows.dtype, device=rows.device).detach().flatten()
+        if len(start) != len(rows):
+            raise ValueError(
+                f"multipliers has {len(start)} entries, but there are {self.equalities} equalities "
+                f"and {len(rows) - self.equalities} inequalities."
+            )
+        if not (start.isfinite() & (start == self.project(start))).all():
+            raise ValueError("multipliers must be finite, and those of inequalities at least 0.")
+        return start.clone()
+
 
 class Program(Protocol):
     space: Space
@@ -56,6 +77,12 @@ def gradient(program: Program, output: Tensor, terms: Terms) -> Tensor:
     if output.requires_grad:
         parts = torch.autograd.grad(output, terms.leaves, retain_graph=True, allow_unused=True)
     return program.ranks.mean(program.space.flatten(parts))
+
+
+def pull(program: Program, terms: Terms, weights: Tensor) -> Tensor:
+    """The gradient of a weighted sum of the constraints."""
+    with torch.enable_grad():
+        return gradient(program, terms.constraints.dot(weights), terms)
 
 
 def _parts(rows: Any, name: str) -> dict[tuple[str, int], Tensor]:
@@ -79,10 +106,25 @@ def _assemble(oracle: AutogradOracle, output: Any, leaves: list[Tensor]) -> Term
         if not values.requires_grad and values.isfinite().all():
             raise ValueError("Neither the loss nor a constraint depends on x through autograd.")
         count = sum(part.numel() for part in equalities.values())
-        return Terms(values[0], values[1:], count, leaves, constants)
+        # An inequality with an infinite limit always holds, as a negative constant does.
+        below = values[1 + count :]
+        constraints = torch.cat([values[1 : 1 + count], below.masked_fill(below == -math.inf, -1)])
+        return Terms(values[0], constraints, count, leaves, constants)
+
+
+def _undefined(oracle: AutogradOracle, counts: tuple[int, int] | None, x: Tensor) -> Terms:
+    """NaN terms, while handling one of `DOMAIN_ERRORS`. At the start it is the user's to see."""
+    if counts is None or oracle.ranks.size > 1:  # the other ranks may not have raised
+        raise
+    leaves = [leaf.requires_grad_() for leaf in oracle.space.unflatten(x)]
+    with torch.enable_grad():
+        loss = math.nan * torch.stack([real_view(leaf).sum().to(x.dtype) for leaf in leaves]).sum()
+        return Terms(loss, loss.expand(counts[1]), counts[0], leaves, {})
 
 
 class FunctionProgram(FunctionOracle):
+    _counts: tuple[int, int] | None = None  # of the equalities and of all constraints
+
     def __init__(
         self, functions: dict[str, Callable[[Any], Any] | None], space: Space, meter: Meter
     ) -> None:
@@ -92,15 +134,25 @@ class FunctionProgram(FunctionOracle):
         super().__init__(lambda x: [f and f(x) for f in functions.values()], space, meter)
 
     def terms(self, x: Tensor) -> Terms:
-        output, leaves = self.run(x)
+        try:
+            output, leaves = self.run(x)
+        except DOMAIN_ERRORS:
+            return _undefined(self, self._counts, x)
         if isinstance(output[0], tuple):
             raise TypeError("method='multipliers' needs torch code, not a (value, gradient) pair.")
-        return _assemble(self, output, leaves)
+        terms = _assemble(self, output, leaves)
+        self._counts = terms.equalities, len(terms.constraints)
+        return terms
 
 
 class ClosureProgram(ClosureOracle):
+    _counts: tuple[int, int] | None = None
+
     def terms(self, x: Tensor) -> Terms:
-        output = self.run(x)
+        try:
+            output = self.run(x)
+        except DOMAIN_ERRORS:
+            return _undefined(self, self._counts, x)
         if output is None:
             raise SkippedBatch
         if not isinstance(output, (tuple, list)) or len(output) != 3:
@@ -111,7 +163,7 @@ class ClosureProgram(ClosureOracle):
         if any(parameter.grad is not None for parameter in self.space.tensors):
             raise ValueError("The closure of ProximalMultipliers must not call backward().")
         terms = _assemble(self, output, self.space.tensors)
-        self._checked = True
+        self._checked, self._counts = True, (terms.equalities, len(terms.constraints))
         if self.first_loss is None:
             self.first_loss = terms.loss.detach()
         return terms
