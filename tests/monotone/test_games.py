@@ -187,3 +187,9 @@ def test_a_scheduler_scales_adams_default_and_asks_for_a_number_otherwise(schedu
         optimizer.step(closure)
         scheduler.step()
     assert optimizer.stats["step_size"] == pytest.approx(1e-3 / 4)
+
+
+def test_a_distant_zero_is_not_called_unbounded():
+    result = find_zero(lambda x: x - 1e14, torch.zeros(1, dtype=F64))
+    assert result.status is not Status.UNBOUNDED
+    assert not result.success or result.x.item() == pytest.approx(1e14)

@@ -19,7 +19,14 @@ def vector(*entries, dtype=F64):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("cut", [torch.Tensor.item, torch.Tensor.detach])
+@pytest.mark.parametrize(
+    "cut",
+    [
+        torch.Tensor.item,
+        torch.Tensor.detach,
+        lambda y: y.detach() * torch.ones((), requires_grad=True),
+    ],
+)
 @pytest.mark.parametrize("name", "fh")
 def test_a_function_without_a_graph_is_refused(method, cut, name):
     functions = {"f": lambda w: w @ w, "h": lambda v: v @ v}

@@ -126,6 +126,10 @@ class SaddleMethod(Method[S]):
         """`|H| |x|` and `H x` for the Hessian H of f + h, if the method knows it."""
         return None
 
+    def ray_origin(self, state: S) -> tuple[Tensor, Tensor]:
+        """The point from which to check a ray, and the gradient there."""
+        return state.x, state.gradient
+
     def common(self, x: Tensor) -> dict[str, Any]:
         return {"x": x, "gradient": self.space.zeros(), "skew": self.space.zeros()}
 
@@ -266,7 +270,7 @@ class SaddleMethod(Method[S]):
         for index, status in ((1, Status.INFEASIBLE), (0, Status.UNBOUNDED)):
             for direction in (move, state.x) if stays[index] else ():
                 own = problem.split(direction)[index]
-                ray = find_ray(problem, index, state.x, state.gradient, own, self.tol)
+                ray = find_ray(problem, index, *self.ray_origin(state), own, self.tol)
                 if ray is not None:
                     self._ray = problem.sides[index].to_user(ray, direction=True)
                     state.status = status

@@ -24,7 +24,7 @@ def find_ray(
     own, other = problem.sides[index], problem.sides[1 - index]
     points, units = problem.split(x), problem.split(problem.A.units)
     slope = problem.split(gradient)[index]
-    far = space.max_abs(points[index] / units[index]) / math.sqrt(eps)
+    far = space.max_abs((points[index].abs() + direction.abs()) / units[index]) / math.sqrt(eps)
     if not 0 < far < math.inf:
         return None
     for ray in candidate_rays(direction, own.box, units[index]):

@@ -102,6 +102,11 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
         curved, bent = terms.nan_to_num(0.0, 0.0, 0.0).to(state.x.dtype)
         return curved, bent
 
+    def ray_origin(self, state: InteriorState) -> tuple[Tensor, Tensor]:
+        """A quadratic's slope along a ray is the same at the start, where rounding hides less."""
+        start = self._expansion
+        return (start.x, start.sample.gradient) if self._quadratic else super().ray_origin(state)
+
     def advance(self, state: InteriorState) -> None:
         solver = self._solver
         if self._quadratic:

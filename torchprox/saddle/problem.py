@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -109,7 +110,8 @@ class PotentialOracle(FunctionOracle):
         super().__init__(self._potential, space, meter)
         self._terms, self.given_linear = terms, not any(map(callable, terms))
         self._checked = True  # a constant is a legitimate f or h
-        self._constants: dict[str, float] = {}
+        # The value of each function that has shown no graph so far.
+        self._constants: dict[int, float | None] = {i: None for i in (0, 1) if callable(terms[i])}
         if self.given_linear:  # the gradient is known, so autograd is spared
             sides = (Space(pytree.tree_leaves(start)) for start in space.nest(space.tensors))
             w, v = (
@@ -126,25 +128,33 @@ class PotentialOracle(FunctionOracle):
 
     def _potential(self, x: Any) -> Any:
         values = []
-        for name, function, point in zip("fh", self._terms, x):
+        for function, point in zip(self._terms, x):
             if isinstance(function, Tensor):
                 value = (function * point).sum()
             else:
                 value = 0.0 if function is None else function(point)
-            plain = as_loss(value, self.space.device)
-            if callable(function) and not getattr(value, "requires_grad", False):
-                self._check_constant(name, plain.item())
             values.append(value)
+        self._values = [as_loss(value, self.space.device) for value in values]
         total = values[0] + values[1]
-        return total if self._terms[1] is None else total - 2 * plain
+        return total if self._terms[1] is None else total - 2 * self._values[1]
 
-    def _check_constant(self, name: str, value: float) -> None:
-        """A value without a graph has no gradient, which is only right if it never changes."""
-        if math.isfinite(value) and self._constants.setdefault(name, value) != value:
-            raise ValueError(
-                f"{name} changes with its argument, but not through autograd. Compute it without "
-                "detach(), item(), numpy() or no_grad()."
-            )
+    def _differentiate(
+        self, output: Any, leaves: list[Tensor], graph: bool
+    ) -> Sequence[Tensor | None]:
+        """A function that has never had a gradient is only right if its value never changes."""
+        gradients = super()._differentiate(output, leaves, graph)
+        count = len(pytree.tree_leaves(self.space.nest(leaves)[0])) if self._constants else 0
+        for index, first in list(self._constants.items()):
+            if any(g is not None for g in (gradients[count:] if index else gradients[:count])):
+                del self._constants[index]
+            elif math.isfinite(value := self._values[index].item()):
+                if first is not None and value != first:
+                    raise ValueError(
+                        f"{'fh'[index]} changes with its argument, but not through autograd. "
+                        "Compute it without detach(), item(), numpy() or no_grad()."
+                    )
+                self._constants[index] = value
+        return gradients
 
     def check_graphs(self, x: Tensor) -> None:
         """Try a second point if f or h gave no graph, lest its zero gradient pass the test."""

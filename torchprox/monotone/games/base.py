@@ -76,16 +76,26 @@ class ZeroMethod(Method[S]):
         return same
 
     def judge(self, state: S) -> None:
-        size = self.space.norm(state.x)
         state.idle = 0 if state.residual < 0.99 * state.best_residual else state.idle + 1
         state.best_residual = state.best_residual if state.idle else state.residual
-        if size > self.space.horizon**0.6 * state.reach:
+        if self._diverged(state):
             state.status = Status.UNBOUNDED
         elif state.residual <= self.threshold(state):
             if state.steadiness.trusted:
                 self._check_entries(state)
         elif state.idle > _PATIENCE and state.residual < 1e3 * self.field.eps * state.scale:
             self.stop_at_rounding(state)
+
+    def _diverged(self, state: S) -> bool:
+        """Far from the start, and still driven outwards much farther along the same ray.
+
+        A monotone operator then has no zero before that point. Any run ends beyond the horizon.
+        """
+        growth, horizon = self.space.norm(state.x) / state.reach, self.space.horizon
+        if not horizon**0.6 < growth <= horizon:
+            return growth > horizon
+        far = state.x / math.sqrt(self.field.eps)
+        return any(self.space.dot(own.evaluate(far).gradient, state.x) < 0 for own in self._fields)
 
     def stop_at_rounding(self, state: S) -> None:
         """In large units, rounding keeps |F| above `tol` at a zero. Its entries still tell."""

@@ -320,8 +320,8 @@ class MultiplierMethod(Method[MultiplierState]):
 
     def _pass_by_entries(self, state: MultiplierState, share: float) -> None:
         """In large units, rounding keeps the norms above `tol`. The entries still tell."""
-        error = self._entry_error(state)
-        state.residual = error if error <= share * self.tol else state.residual
+        error, limit = self._entry_error(state), max(share * self.tol, 100 * self.program.eps)
+        state.residual = error if error <= min(limit, self.tol) else state.residual
 
     def _unblocked(self, x: Tensor, slope: Tensor) -> Tensor:
         return slope if self.box is None else slope * free_mask(x, slope, self.box)
