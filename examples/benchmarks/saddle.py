@@ -13,9 +13,9 @@ from problems.saddle import BUILDERS
 from reporting import bar_chart, command_line, geometric_mean, threaded, timed, write_table
 
 BUDGET = 20000  # products with A or its transpose
-PEER_BUDGET = 100000  # iterations; they are cheap, and a lower cap would understate its time
-PEER = "PyProximal primal-dual"
-BASELINES = ["primal-dual", "baxg-classic", "mirror-prox", "extragradient"]
+PEER_BUDGET = 20000  # iterations
+PEER, ADAPTIVE = "PyProximal, best step ratio", "PyProximal, adaptive"
+BASELINES = ["baxg", "primal-dual", "baxg-classic", "mirror-prox", "extragradient"]
 SECONDS = operator.itemgetter(3)
 
 
@@ -33,18 +33,21 @@ def cost(p, method):
     return p.kkt(result.x, result.dual) <= 1e-6, counts.gradients, counts.operator_products, seconds
 
 
-def peer_cost(p):
-    solved, iterations, seconds = saddle_peer.cost(p, PEER_BUDGET)
+def peer_cost(p, ratio):
+    solved, iterations, seconds = saddle_peer.cost(p, ratio, PEER_BUDGET)
     return solved, iterations, 2 * iterations, seconds
 
 
 def bilinear(builders, quick):
     problems = [build() for build in builders.values()]
-    runs = {
-        "auto (BAXG)": [min((cost(p, "auto") for _ in range(3)), key=SECONDS) for p in problems],
-        PEER: [peer_cost(p) for p in problems],
-    }
-    race(problems, *runs.values(), quick=quick)
+    grid = saddle_peer.RATIOS[:1] if quick else saddle_peer.RATIOS
+    ratios = [saddle_peer.best_ratio(p, PEER_BUDGET, grid) for p in problems]
+    runs = {"auto": [], PEER: [], ADAPTIVE: []}
+    for p, ratio in zip(problems, ratios):
+        runs["auto"].append(min((cost(p, "auto") for _ in range(3)), key=SECONDS))
+        runs[PEER].append(peer_cost(p, ratio))
+        runs[ADAPTIVE].append(peer_cost(p, None))
+    race(problems, ratios, *runs.values(), quick=quick)
     if torch.get_num_threads() > 1:
         return
     for seed in () if quick else (11, 12):
@@ -62,20 +65,23 @@ def bilinear(builders, quick):
     write_table("saddle", ["method", "solved", "gradients", "products", "ms"], rows, quick=quick)
     times = {
         label: {p.name: 1e3 * SECONDS(run) for p, run in zip(problems, runs[label])}
-        for label in ("auto (BAXG)", PEER, "primal-dual")
+        for label in ("auto", "baxg", PEER, ADAPTIVE)
     }
     bar_chart("saddle", times, "ms to 1e-6, or to the budget", quick=quick)
 
 
-def race(problems, ours, peer, *, quick):
-    rows = [
-        [p.name, own[1], 1e3 * own[3], its[1] if its[0] else "missed", own[3] / its[3]]
-        for p, own, its in zip(problems, ours, peer)
-    ]
-    means = {"geometric mean": rows, "without its misses": [r for r in rows if r[3] != "missed"]}
-    summary = [[name, "", "", "", geometric_mean(r[4] for r in own)] for name, own in means.items()]
-    header = ["problem", "our gradients", "our ms", "PyProximal's iterations", "our time over its"]
-    write_table(threaded("saddle-time"), header, rows + summary, quick=quick)
+def race(problems, ratios, ours, tuned, adaptive, *, quick):
+    rows = []
+    for p, ratio, own, *peers in zip(problems, ratios, ours, tuned, adaptive):
+        cells = [(its[1] if its[0] else "missed", own[3] / its[3]) for its in peers]
+        rows.append([p.name, own[1], 1e3 * own[3], float(ratio), *cells[0], *cells[1]])
+    for name, misses in ("geometric mean", True), ("without its misses", False):
+        own = [[r[i + 1] for r in rows[: len(ours)] if misses or r[i] != "missed"] for i in (4, 6)]
+        means = [geometric_mean(column) if column else "" for column in own]
+        rows.append([name, "", "", "", "", means[0], "", means[1]])
+    header = ["problem", "our gradients", "our ms", "best ratio", "its iterations"]
+    header += ["our time over its", "adaptive iterations", "our time over adaptive"]
+    write_table(threaded("saddle-time"), header, rows, quick=quick)
 
 
 def games(starts, quick):

@@ -1,4 +1,4 @@
-"""PyProximal's primal-dual method on the saddle set, given exact proximal maps and the true |A|."""
+"""PyProximal's primal-dual methods on the saddle set, given exact maps and the true |A|."""
 
 import contextlib
 
@@ -8,6 +8,9 @@ import pyproximal
 import torch
 
 from reporting import Reached, timed
+
+# The dual step over the primal one, from the middle outwards so that an early best caps the rest.
+RATIOS = sorted(10 ** np.arange(-6, 6.1, 0.5), key=lambda ratio: abs(np.log(ratio)))
 
 
 class Term(pyproximal.ProxOperator):
@@ -32,7 +35,9 @@ class Term(pyproximal.ProxOperator):
         x = x / (1 + tau * self.first)
         return x.clip(*self.box) if self.box else x
 
-    proxdual = prox
+    def proxdual(self, x, tau):
+        self.latest = self.prox(x, tau)  # the adaptive solver shows its callback no dual point
+        return self.latest
 
     @staticmethod
     def _soft_l1(x, weight, slope):
@@ -48,32 +53,55 @@ class Term(pyproximal.ProxOperator):
         return np.copysign(y, x)
 
 
-def primal_dual(p, iterations, callback=None):
-    A = p.A.numpy()
-    step = 0.99 / np.linalg.norm(A, 2)
-    terms = Term(p.spec["f"]), Term(p.spec["h"], p.V)
-    pyproximal.optimization.primaldual.PrimalDual(
-        *terms,
-        pylops.MatrixMult(A.T),
-        p.w0.numpy(),
-        step,
-        step,
-        niter=iterations,
-        callback=callback,
-        callbacky=True,
-    )
+def primal_dual(p, ratio):
+    """The solver as a function of its iterations and a callback. None is the adaptive variant.
+
+    The norm of A and the eigenvectors for the maps are computed here, and so are not timed.
+    """
+    A, solvers = p.A.numpy(), pyproximal.optimization.primaldual
+    step, root = 0.99 / np.linalg.norm(A, 2), np.sqrt(ratio or 1)
+    f, h = Term(p.spec["f"]), Term(p.spec["h"], p.V)
+    solver = solvers.AdaptivePrimalDual if ratio is None else solvers.PrimalDual
+
+    def solve(iterations, check=None):
+        callback = check and (lambda w: check(w, h.latest))
+        problem = f, h, pylops.MatrixMult(A.T), p.w0.numpy()
+        solver(*problem, step / root, step * root, niter=iterations, callback=callback)
+
+    return solve
 
 
-def cost(p, budget):
-    """Whether the KKT residual reached 1e-6, the iterations, and the seconds without the checks."""
+def iterations_to_solve(p, ratio, budget):
+    """Until the KKT residual is 1e-6, or else the budget."""
     count = 0
 
     def check(w, v):
         nonlocal count
         count += 1
-        if count % 25 == 0 and p.kkt(torch.from_numpy(w), torch.from_numpy(v)) <= 1e-6:
+        due = count % (5 if count < 500 else 25 if count < 2500 else 100) == 0
+        if due and p.kkt(torch.from_numpy(w), torch.from_numpy(v)) <= 1e-6:
             raise Reached
 
     with contextlib.suppress(Reached):
-        primal_dual(p, budget, check)
-    return count < budget, count, min(timed(lambda: primal_dual(p, count))[1] for _ in range(3))
+        primal_dual(p, ratio)(budget, check)
+    return count
+
+
+def best_ratio(p, budget, ratios=RATIOS):
+    """The ratio that needs the fewest iterations. Short trials come first, since most suffice."""
+    best = 1.0
+    for least in (budget // 100, budget // 10, budget):
+        cap = least
+        for ratio in ratios:
+            count = iterations_to_solve(p, ratio, least)
+            best, least = (ratio, count) if count < least else (best, least)
+        if least < cap:
+            break
+    return best
+
+
+def cost(p, ratio, budget):
+    """Whether it solved the problem, the iterations, and the seconds without the checks."""
+    count, solve = iterations_to_solve(p, ratio, budget), primal_dual(p, ratio)
+    repeats = 3 if count < budget else 1
+    return count < budget, count, min(timed(lambda: solve(count))[1] for _ in range(repeats))
