@@ -23,6 +23,8 @@ from torchprox.core.verdict import confirm
 
 _MAX_NULL_STEPS = 30
 _PATIENCE = 60
+_HARD_NULL_STEPS = 60  # most runs end sooner, and are quickest with the plain curved search
+_CROWDED = 0.75  # with this share of its cuts active, a bundle cannot model a longer step
 _IMBALANCE = 16  # smaller differences between slopes do no harm
 
 
@@ -150,6 +152,10 @@ class BundleMethod(Method[BundleState]):
         """
         model = self.model
         negligible = max(model.tol * model.scale(state), model.noise(state))
+        if far := self._far_step(state):
+            candidate = model.propose(state, far)
+            if candidate.predicted > max(negligible, model.blur(state, candidate)):
+                return candidate
         candidate = model.propose(state, state.step)
         stuck = state.recent_nulls > 2
         while stuck and model.blur(state, candidate) > max(candidate.predicted, negligible):
@@ -166,6 +172,21 @@ class BundleMethod(Method[BundleState]):
                 state.step *= math.sqrt(10)
                 candidate = model.propose(state, state.step)
         return candidate
+
+    def _far_step(self, state: BundleState) -> float:
+        """The run's mean step, if the present one has shrunk below it in a hard run; else 0.
+
+        Steep kinks, such as a penalty's, cut every step short. A short step's candidate sees only
+        the nearest of them, so the run would creep. A long step's candidate runs along all that
+        are known, and part of the way to it is a far better trial.
+        """
+        options, weights = self.options, state.cuts.weights
+        applies = options.metric == "scalar" and options.search == "curved" and not state.degenerate
+        crowded = np.count_nonzero(weights) >= _CROWDED * len(weights)
+        if not applies or crowded or state.null_steps < _HARD_NULL_STEPS:
+            return 0.0
+        mean = self.model.mean_step(state)
+        return mean if mean > state.step else 0.0
 
     def _judge(self, state: BundleState) -> None:
         model = self.model

@@ -131,11 +131,11 @@ class Model:
         errors = np.abs(cuts.errors[: cuts.count])
         if state.convex and not distrust:
             return errors
-        locality = max(state.curvature, _LOCALITY / (self._mean_step(state) or state.step))
+        locality = max(state.curvature, _LOCALITY / (self.mean_step(state) or state.step))
         return np.maximum(errors, locality * cuts.distances[: cuts.count] ** 2)
 
     @staticmethod
-    def _mean_step(state: BundleState) -> float:
+    def mean_step(state: BundleState) -> float:
         """The single proximal step that would have made the whole run's progress."""
         decrease = state.first_value - state.value
         return state.travel**2 / decrease if decrease > 0 else 0.0
@@ -204,7 +204,7 @@ class Model:
         test takes its own, in the Euclidean metric and without the safeguard.
         """
         natural = state.reach / (state.first_slope or 1.0)
-        step = _TEST_STEP * (max(state.longest_step, self._mean_step(state)) or natural)
+        step = _TEST_STEP * (max(state.longest_step, self.mean_step(state)) or natural)
         candidate = self.solve(
             state, step, floor=self.known_floor(state), start=state.test_weights, euclidean=True
         )

@@ -11,14 +11,20 @@ _EXTRAPOLATION = 4.0
 
 
 def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
-    """Return the trial to descend to, or None after a null step. Every trial's cut is kept."""
+    """Return the trial to descend to, or None after a null step. Every trial's cut is kept.
+
+    A `first` candidate whose step is longer than the state's gives the direction for shorter ones.
+    """
     options = model.options
     searches = options.search != "none" and not state.degenerate
     plain = options.search != "line" and model.box is None and not state.shape.rank
+    far = first.step if first.step > state.step and not state.degenerate else 0.0
     candidate = first
     length, shrunk, best = 1.0, False, None
     for _ in range(_MAX_TRIALS):
         stretch = length if options.search == "line" else 1.0
+        if candidate is first and far:
+            stretch = length * state.step / far
         nominal, predicted = stretch * candidate.nominal, stretch * candidate.predicted
         trial = model.trial(
             torch.add(state.x, model.move(state, candidate), alpha=stretch),
@@ -28,7 +34,7 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
         model.add(state, trial)
         state.fruitless += 1
         displaced = candidate.weights[trial.index : trial.index + 1].any()
-        if plain and not (displaced or state.degenerate):
+        if plain and stretch == 1 and not (displaced or state.degenerate):
             trial.weights = candidate.weights
         decrease = state.value - trial.sample.value
 
@@ -58,7 +64,8 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
             shrunk, state.recent_nulls, state.degenerate = True, 0, False
         length *= factor
         del trial  # long vectors are dear
-        candidate = first if options.search == "line" else model.propose(state, length * state.step)
+        straight = options.search == "line" or (candidate is first and length * state.step < far)
+        candidate = first if straight else model.propose(state, length * state.step)
 
     if best is None:
         state.step = max(state.step * length, 1e-200)
