@@ -1,6 +1,9 @@
-"""Attempts to belie a passed optimality test, by finding a clearly lower point."""
+"""Check a claimed optimum by trying a few points that the optimality test does not reach."""
+
+import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchprox.bundle.candidate import Candidate, free_candidate
@@ -16,7 +19,25 @@ _MAX_STRETCHES = 20
 def audit(model: Model, state: BundleState, certificate: Candidate) -> Trial | None:
     """A trial to descend to, or None if the certificate stands."""
     trial = _doubt_convexity(model, state) if state.convex else None
-    return trial or _doubt_scales(model, state, certificate)
+    if trial is not None:
+        return trial
+    space, free = model.space, _free(model, state, certificate)
+    sizes = torch.maximum(state.x.abs(), (state.x - state.origin).abs()).mul_(free)
+    clear = model.clear_gain(state, _typical_term(model, state, sizes))
+    # On a smooth function the test leaves slopes of about sqrt(tol). More is a warning sign.
+    steep = space.dot(model.slope(state, certificate).abs_(), state.x.abs().mul_(free))
+    if steep > math.sqrt(model.tol) * model.scale(state):
+        trial = _doubt_scales(model, state, sizes.copy_(state.x).mul_(free), clear)
+    del sizes  # long vectors are dear
+    return trial or _doubt_scales(model, state, balancing_units(space, state).mul_(free), clear)
+
+
+def _typical_term(model: Model, state: BundleState, sizes: Tensor) -> float:
+    """A variable's slope times its size, as a geometric mean, which one large term cannot set."""
+    logs = torch.linalg.vector_norm(state.cuts.live, torch.inf, dim=0).mul_(sizes).log_()
+    counted = logs.isfinite().sum()
+    total, count = model.space.read(torch.stack([logs.nan_to_num_(0, 0, 0).sum(), counted]))
+    return count * math.exp(total / count) if count else math.inf
 
 
 def _doubt_convexity(model: Model, state: BundleState) -> Trial | None:
@@ -39,16 +60,14 @@ def _doubt_convexity(model: Model, state: BundleState) -> Trial | None:
     return None
 
 
-def _doubt_scales(model: Model, state: BundleState, certificate: Candidate) -> Trial | None:
+def _doubt_scales(model: Model, state: BundleState, units: Tensor, clear: float) -> Trial | None:
     """Look beyond the reach of the test, whose step knows only the moves made so far.
 
     Those are far too short if the answer is distant, or if one steep variable has set their length.
-    So take the shortest move that should gain well over the tolerance, in a metric that makes all
-    variables equally steep. A move that fails adds its cut, and the next one avoids it.
+    So take the shortest move, as measured in `units`, that should gain well over `clear`. A move
+    that fails adds its cut, and the next one avoids it.
     """
     space, cuts = model.space, state.cuts
-    clear = model.clear_gain(state)
-    units = _free_units(model, state, certificate)
     gram, newest, known = np.zeros_like(cuts.gram), cuts.centre, [cuts.centre]
     for _ in range(_SCALE_TRIALS):
         row = space.read(cuts.live @ (cuts.slopes[newest] * units).mul_(units))
@@ -74,12 +93,11 @@ def _doubt_scales(model: Model, state: BundleState, certificate: Candidate) -> T
     return None
 
 
-def _free_units(model: Model, state: BundleState, certificate: Candidate) -> Tensor:
-    """The balancing units, with 0 for a variable that a bound holds."""
-    units, box = balancing_units(model.space, state), model.box
-    if box is not None:
-        units *= (certificate.move != 0) | ((state.x > box[0]) & (state.x < box[1]))
-    return units
+def _free(model: Model, state: BundleState, certificate: Candidate) -> Tensor | bool:
+    """False for a variable that a bound holds."""
+    if (box := model.box) is None:
+        return True
+    return (certificate.move != 0) | ((state.x > box[0]) & (state.x < box[1]))
 
 
 def _stretch(model: Model, state: BundleState, best: Trial, move: Tensor) -> Trial:

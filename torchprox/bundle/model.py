@@ -70,9 +70,9 @@ class Model:
         lengths = np.sqrt(state.cuts.gram.diagonal()[: len(candidate.weights)])
         return 10 * self.space.eps * candidate.step * float(candidate.weights @ lengths) ** 2
 
-    def clear_gain(self, state: BundleState) -> float:
+    def clear_gain(self, state: BundleState, terms: float = math.inf) -> float:
         """A decrease well over the tolerance, which one steep variable cannot inflate."""
-        size = abs(state.value) + state.first_value - state.value
+        size = abs(state.value) + min(state.first_value - state.value, terms)
         variation = self.space.dot(state.cuts.slopes[state.cuts.centre].abs(), state.x.abs())
         rounding = self.oracle.eps * (abs(state.value) + variation)
         return 10 * (self.tol * min(self.scale(state), size or math.inf) + rounding)
