@@ -52,7 +52,7 @@ def _doubt_convexity(model: Model, state: BundleState) -> Trial | None:
         candidate = model.solve(state, step, floor=None, start=state.cuts.weights, errors=errors)
         if candidate.predicted <= allowed:
             break
-        trial = model.trial(state.x + model.move(state, candidate), step)
+        trial = model.trial(state, state.x + model.move(state, candidate), step)
         model.add(state, trial)
         if trial.index >= 0 and trial.sample.value < state.value - allowed - model.noise(state):
             return trial
@@ -83,7 +83,7 @@ def _doubt_scales(model: Model, state: BundleState, units: Tensor, clear: float)
         weights = np.zeros(cuts.count)
         weights[known] = candidate.weights * -step
         move = cuts.combine(space, weights).mul_(units).mul_(units)
-        trial = model.trial(state.x + move, state.step)
+        trial = model.trial(state, state.x + move, state.step)
         if trial.sample.finite and trial.sample.value < state.value - clear:
             return _stretch(model, state, trial, move)
         model.add(state, trial)
@@ -105,7 +105,7 @@ def _stretch(model: Model, state: BundleState, best: Trial, move: Tensor) -> Tri
     for _ in range(_MAX_STRETCHES):
         if model.oracle.meter.spent:
             break
-        trial = model.trial(state.x + move.mul_(4), state.step)
+        trial = model.trial(state, state.x + move.mul_(4), state.step)
         if not (trial.sample.finite and trial.sample.value < best.sample.value):
             break
         best = trial

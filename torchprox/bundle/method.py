@@ -17,9 +17,9 @@ from torchprox.bundle.state import BundleState
 from torchprox.bundle.units import UnitOracle, balancing_units
 from torchprox.core.method import Method
 from torchprox.core.oracle import Oracle, Sample
-from torchprox.core.result import Record, Status
+from torchprox.core.result import RAN_AWAY, Record, Status
 from torchprox.core.steadiness import same_sample
-from torchprox.core.verdict import confirm
+from torchprox.core.verdict import confirm, falls_without_limit
 
 _MAX_NULL_STEPS = 30
 _PATIENCE = 60
@@ -199,6 +199,8 @@ class BundleMethod(Method[BundleState]):
         if (
             state.travel > self.space.horizon * max(1.0, state.reach)
             or state.value < state.first_value - self.space.horizon * first_decrease
+        ) and falls_without_limit(
+            self.oracle, state, state.x - state.origin, max(1.0, state.reach), model.box
         ):
             state.status = Status.UNBOUNDED
             return
@@ -232,6 +234,8 @@ class BundleMethod(Method[BundleState]):
 
     def explain(self, state: BundleState) -> str:
         message = super().explain(state)
+        if state.travel > self.space.horizon * max(1.0, state.reach):
+            message += RAN_AWAY * (state.status not in (Status.UNBOUNDED, Status.CONVERGED))
         if self.options.convex and not state.convex:
             message += (
                 " A cut proved the function nonconvex, so the run switched to convex=False: the "

@@ -84,10 +84,17 @@ class Model:
 
     # Cuts
 
-    def trial(self, point: Tensor, step: float, predicted: float = math.inf) -> Trial:
+    def trial(
+        self, state: BundleState, point: Tensor, step: float, predicted: float = math.inf
+    ) -> Trial:
         """One call, at the nearest point that the bounds and the variables' dtypes allow."""
         point = self.oracle.confine(point)
-        return Trial(point, self.oracle.evaluate(point), step, predicted)
+        sample = self.oracle.evaluate(point)
+        if not sample.finite and self.box is not None:
+            inner = self.space.short_of_bounds(state.x, point, self.box)
+            if inner is not None:
+                point, sample = inner, self.oracle.evaluate(inner)
+        return Trial(point, sample, step, predicted)
 
     def add(self, state: BundleState, trial: Trial) -> None:
         """Add a trial's cut, and fill in the trial. One read by the host."""

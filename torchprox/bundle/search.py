@@ -27,6 +27,7 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
             stretch = length * state.step / far
         nominal, predicted = stretch * candidate.nominal, stretch * candidate.predicted
         trial = model.trial(
+            state,
             torch.add(state.x, model.move(state, candidate), alpha=stretch),
             length * state.step,
             predicted,

@@ -55,6 +55,8 @@ ADVICE = {
     ),
 }
 
+RAN_AWAY = " The point is very far from the start, so the problem may have no minimiser."
+
 
 @dataclass
 class Evaluations:

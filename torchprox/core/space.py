@@ -18,6 +18,8 @@ from torch.utils import _pytree as pytree
 
 from torchprox.core import distributed
 
+_TO_BOUNDARY = 0.99  # the share of the way to a bound that interior-point methods go
+
 
 def real_view(tensor: Tensor) -> Tensor:
     """A tensor's local entries as dense real numbers; a view unless it is sparse or conjugated."""
@@ -206,6 +208,18 @@ class Space:
     def confine(self, vector: Tensor, box: tuple[Tensor, Tensor] | None) -> Tensor:
         """The nearest point of the box that the variables can hold."""
         return self.rounded(vector if box is None else vector.clamp(*box))
+
+    def short_of_bounds(
+        self, x: Tensor, point: Tensor, box: tuple[Tensor, Tensor]
+    ) -> Tensor | None:
+        """`point`, with the entries that went from `x` to a bound stopped just before it.
+
+        This is for functions such as x log x, which are NaN on the bound. None if no entry did.
+        """
+        arrived = ((point <= box[0]) | (point >= box[1])) & (point != x)
+        if not self.any(arrived):
+            return None
+        return self.rounded(torch.where(arrived, x.lerp(point, _TO_BOUNDARY), point))
 
     # New vectors
 

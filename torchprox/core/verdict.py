@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from torchprox.core.method import State
-from torchprox.core.oracle import Product
+from torchprox.core.oracle import Oracle, Product
 from torchprox.core.result import Status
 from torchprox.core.space import Space
 from torchprox.core.steadiness import Steadiness
 
+_LEADING = 1e-4  # entries below this share of a runaway point's largest were only swept along
 _SIGN_PROBES = 2  # terms that cancel under one choice of signs rarely do under another
 
 
@@ -46,6 +47,29 @@ def product_terms(space: Space, product: Product, x: Tensor) -> Tensor:
     """
     images = [product(x * space.random(seed).sign()) for seed in range(_SIGN_PROBES)]
     return torch.stack(images).abs().nan_to_num(0.0, 0.0).amax(0)
+
+
+def falls_without_limit(
+    oracle: Oracle, state: State, downhill: Tensor, reach: float, box: tuple[Tensor, Tensor] | None
+) -> bool:
+    """Check a suspicion that f is unbounded, on a ray out to the end of the floating-point range.
+
+    The ray follows the entries that have run far beyond `reach`, or else `downhill`. At each
+    point f must fall by over half as much as before, so a function that levels off fails.
+    """
+    space, x = oracle.space, state.x
+    far = x.abs() > max(math.sqrt(space.horizon) * reach, _LEADING * space.max_abs(x))
+    ray = x * far if space.any(far) else downhill
+    if box is not None:
+        ray = ray * torch.where(ray > 0, box[1], box[0]).isinf()
+    length, end = space.max_abs(ray), math.sqrt(torch.finfo(space.dtype).max)
+    value, fall, factor = state.value, 0.0, 2.0
+    while 0 < length * factor < end:
+        lower = oracle.evaluate(space.rounded(torch.add(x, ray, alpha=factor - 1))).value
+        if lower == -math.inf or not value - lower > fall / 2:
+            return lower == -math.inf
+        value, fall, factor = lower, value - lower, factor * factor
+    return length > 0
 
 
 def confirm(state: State, steadiness: Steadiness, repeats: Callable[[], bool]) -> None:

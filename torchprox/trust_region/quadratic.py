@@ -11,6 +11,7 @@ from torchprox.core.oracle import Product
 from torchprox.core.space import Space
 from torchprox.trust_region.subproblem import Exit, Step, cauchy_point, exact_step, steihaug
 
+CAREFUL_CG_STEPS = 20  # near a verdict CG goes on past its target, for this many steps
 _FACES = 4
 _BACKTRACKS = 12
 
@@ -25,7 +26,11 @@ def restrict(product: Product, free: Tensor | None) -> Product:
 
 
 class Quadratic:
-    """Keeps what does not depend on the radius, for use after a rejected step."""
+    """Keeps what does not depend on the radius, for use after a rejected step.
+
+    With `units`, the ball is round in the variables `x / units`, and `norm` and `target` refer to
+    the gradient in those. Steps are always returned in the variables x.
+    """
 
     def __init__(
         self,
@@ -34,13 +39,16 @@ class Quadratic:
         norm: float,
         product: Product,
         *,
-        solver: str,
-        target: float,
-        steps: tuple[int, int],
-        precondition: Product | None,
-        remember: Callable[[Tensor, Tensor], None] | None,
+        units: Tensor | None = None,
+        solver: str = "cg",
+        target: float = 0.0,
+        steps: tuple[int, int] = (1, 1),
+        precondition: Product | None = None,
+        remember: Callable[[Tensor, Tensor], None] | None = None,
     ) -> None:
-        self.space, self.gradient, self.norm, self._product = space, gradient, norm, product
+        self.space, self.norm, self.units = space, norm, units
+        self.gradient = gradient if units is None else gradient * units
+        self._product = product if units is None else lambda v: product(v * units) * units
         self._gradient_image: Tensor | None = None
         self._solver, self._target, self._steps = solver, target, steps
         self._precondition, self._remember = precondition, remember
@@ -62,7 +70,20 @@ class Quadratic:
         square, bend = self.space.dots((vector, vector), (vector, self.product(vector)))
         return math.sqrt(square), bend / square if square else 0.0
 
-    def step(self, radius: float) -> Step:
+    def step(self, radius: float, x: Tensor, box: tuple[Tensor, Tensor] | None) -> Step:
+        """The step from `x` within the ball and the box."""
+        if not self.norm:
+            return Step(torch.zeros_like(x), 0.0, Exit.INTERIOR)
+        if (units := self.units) is None:
+            return self._free_step(radius) if box is None else self._boxed_step(radius, x, box)
+        if box is None:
+            step = self._free_step(radius)
+        else:  # a little more room, so that rounding leaves no step just short of a bound
+            lower, upper = ((side - x) / units * (1 + 4 * self.space.eps) for side in box)
+            step = self._boxed_step(radius, torch.zeros_like(x), (lower, upper))
+        return step._replace(vector=step.vector * units)
+
+    def _free_step(self, radius: float) -> Step:
         if self._last and self._solver == "cg":
             step = self._shortened(self._last, radius)
         else:
@@ -121,7 +142,7 @@ class Quadratic:
             space.to_device(vector), decrease, Exit.BOUNDARY if multiplier else Exit.INTERIOR
         )
 
-    def boxed_step(self, radius: float, x: Tensor, box: tuple[Tensor, Tensor]) -> Step:
+    def _boxed_step(self, radius: float, x: Tensor, box: tuple[Tensor, Tensor]) -> Step:
         """Minimise over one face of the box after another, with projected searches between."""
         room = box[0] - x, box[1] - x
         first_free = free = free_mask(x, self.gradient, box)

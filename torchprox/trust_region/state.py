@@ -12,13 +12,14 @@ from torchprox.trust_region.pairs import Pairs
 
 @dataclass(kw_only=True)
 class TrustRegionState(State):
-    """`residual` is the norm of the gradient, less what the bounds hold back.
+    """`residual` measures the gradient, less what the bounds hold back.
 
     Attributes:
-        first_residual: That at the start; 0 before the first call.
+        reach: The norm of the start, or 1 if that is more.
+        first_residual: The residual at the start; 0 before the first call.
         gradient_scale: How large gradients are in this problem. Below 1 it tightens the test.
         settled: Whether the last step was negligible, in a sense that no scaling of f affects.
-        resolved: Whether the run stopped with a Newton step within rounding of x.
+        resolved: Whether the point is a solution in balanced units.
         idle_steps: Successive steps below rounding that did not halve the residual.
     """
 

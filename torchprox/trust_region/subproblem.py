@@ -108,7 +108,15 @@ def exact_step(
 ) -> tuple[np.ndarray, float, float]:
     """The global minimiser, its decrease, and the multiplier of conditions (5a) to (5c)."""
     values, vectors = np.linalg.eigh(hessian)
-    slopes, gaps = vectors.T @ gradient, values - values[0]
+    u, decrease, multiplier = diagonal_step(vectors.T @ gradient, values, radius)
+    return vectors @ u, decrease, multiplier
+
+
+def diagonal_step(
+    slopes: np.ndarray, values: np.ndarray, radius: float
+) -> tuple[np.ndarray, float, float]:
+    """`exact_step` for a diagonal Hessian, whose `values` ascend."""
+    gaps = values - values[0]
     # The shift is the multiplier plus the least eigenvalue, which keeps the hard case accurate.
     shift = max(0.0, values[0], (np.abs(slopes) / radius - gaps).max())
     used = np.abs(slopes) > 1e-290
@@ -120,4 +128,4 @@ def exact_step(
         shift += (length / radius - 1) * length**2 / (u[used] ** 2 / (gaps[used] + shift)).sum()
     if shift == 0 and values[0] < 0:
         u[0] += math.sqrt(max(radius**2 - length**2, 0.0))
-    return vectors @ u, float(-(slopes + values * u / 2) @ u), float(shift - values[0])
+    return u, float(-(slopes + values * u / 2) @ u), float(shift - values[0])
