@@ -12,7 +12,7 @@ from torchprox.monotone.multipliers import ProximalMultipliers
 from torchprox.saddle import BAXG, LinearOperator, solve_saddle
 from torchprox.solvers import minimize
 from torchprox.stochastic import StochasticBundle
-from torchprox.trust_region import TrustRegion
+from torchprox.trust_region import LevenbergMarquardt, TrustRegion, least_squares
 
 __version__ = "0.1.0"
 
@@ -22,6 +22,7 @@ __all__ = [
     "Evaluations",
     "Extragradient",
     "Iteration",
+    "LevenbergMarquardt",
     "LinearOperator",
     "ProximalBundle",
     "ProximalMultipliers",
@@ -33,6 +34,7 @@ __all__ = [
     "TensorBoardLogger",
     "TrustRegion",
     "find_zero",
+    "least_squares",
     "minimax",
     "minimize",
     "moreau_envelope",

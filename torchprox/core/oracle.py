@@ -35,12 +35,23 @@ class NoSecondDerivative(RuntimeError):
 
 
 def differentiate(
-    outputs: Any, leaves: Sequence[Tensor], weights: Any = None, *, graph: bool
+    outputs: Any,
+    leaves: Sequence[Tensor],
+    weights: Any = None,
+    *,
+    graph: bool,
+    batched: bool = False,
 ) -> Sequence[Tensor | None]:
     """One of the two backward passes behind a Hessian product; the first builds a `graph`."""
     try:
         return torch.autograd.grad(
-            outputs, leaves, weights, retain_graph=True, create_graph=graph, allow_unused=True
+            outputs,
+            leaves,
+            weights,
+            retain_graph=True,
+            create_graph=graph,
+            allow_unused=True,
+            is_grads_batched=batched,
         )
     except (torch.OutOfMemoryError, *DOMAIN_ERRORS):
         raise

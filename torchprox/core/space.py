@@ -152,7 +152,7 @@ class Space:
         With `broadcast`, one number or tensor may stand for all, and shapes need only broadcast.
         """
         pieces = []
-        for leaf, tensor in zip(self._leaves(value, name, broadcast), self.tensors):
+        for leaf, tensor in zip(self.leaves_of(value, name, broadcast=broadcast), self.tensors):
             dtype = torch.promote_types(tensor.dtype, self.dtype)
             piece = torch.as_tensor(leaf, dtype=dtype, device=self.device).detach()
             with contextlib.suppress(RuntimeError):  # a mismatch is reported below
@@ -165,7 +165,8 @@ class Space:
             pieces.append(distributed.local_like(piece, tensor))
         return self.flatten(pieces)
 
-    def _leaves(self, value: Any, name: str, broadcast: bool) -> list[Any]:
+    def leaves_of(self, value: Any, name: str, *, broadcast: bool = False) -> list[Any]:
+        """One entry for each variable, from a value that is structured like them."""
         count, nested = len(self.tensors), isinstance(value, (dict, list, tuple))
         if not nested and (broadcast or count == 1):
             return [value] * count

@@ -24,6 +24,11 @@ _FORCING = 1e-4
 _MAX_CG_STEPS = 100
 
 
+def resolution(tol: float, eps: float) -> float:
+    """The relative size below which a quantity counts as zero: far under `tol`, but over rounding."""
+    return max(tol**1.5, 10 * eps)
+
+
 def equilibrate(space: Space, product: Product) -> tuple[Tensor, Tensor, Tensor]:
     """Units in which a symmetric matrix's rows have a norm near 1, by Ruiz's iteration on probes.
 
@@ -72,13 +77,13 @@ class Balanced:
         self._size = space.norm(state.x * measured / units)
 
         # All of an entry's terms vanish where its answer is 0. It then passes once it offers a gain
-        # of `resolution**2` times f, or times the run's decrease if the gradient's norm is small.
-        resolution = max(tol**1.5, 10 * oracle.eps)
+        # of `finest**2` times f, or times the run's decrease if the gradient's norm is small.
+        finest = resolution(tol, oracle.eps)
         decrease = max(state.first_value - state.value, 0.0)
         height = abs(state.value) + decrease * (space.norm(gradient) <= tol)
         terms = product_terms(space, hessian, state.x)
-        terms += resolution / (tol or 1.0) * math.sqrt(height) / units
-        if abs(state.value) <= resolution**2 * decrease:  # f is 0, so x may be rounding error
+        terms += finest / (tol or 1.0) * math.sqrt(height) / units
+        if abs(state.value) <= finest**2 * decrease:  # f is 0, so x may be rounding error
             terms += product_terms(space, hessian, torch.full_like(terms, tol**0.5 * state.reach))
             self._size += tol**0.5 * state.reach * self.stiffness**0.5
         self.error = worst_error(space, gradient, torch.where(measured | zero, terms * measured, 1))
@@ -87,7 +92,7 @@ class Balanced:
         root = math.sqrt(abs(state.value) + decrease) or 1.0
         self.units = torch.where(zero & (gradient != 0), root / gradient.abs(), units)
         self.radius = self._size + root
-        self._floor = (tol * self._size) ** 2 + resolution**2 * height
+        self._floor = (tol * self._size) ** 2 + finest**2 * height
         self._norm = space.norm(gradient * self.units)
 
     def step(self, radius: float, box: tuple[Tensor, Tensor] | None) -> Step:

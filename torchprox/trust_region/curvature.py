@@ -46,6 +46,22 @@ def difference_product(
     return product
 
 
+def finite_product(oracle: AutogradOracle, x: Tensor, gradient: Tensor) -> Product:
+    differences = difference_product(oracle, x, gradient)
+    return lambda direction: differences(direction).nan_to_num(0.0, 0.0, 0.0)
+
+
+def checked_hessian(
+    oracle: AutogradOracle, x: Tensor, gradient: Tensor, autograd: Product | None
+) -> tuple[Product, float]:
+    """Hessian products that are finite, by `autograd` if it can, and their relative error."""
+    noise = math.sqrt(oracle.eps)
+    with contextlib.suppress(NoSecondDerivative):
+        if autograd is not None and oracle.space.is_finite(autograd(oracle.space.random(0))):
+            return autograd, noise
+    return finite_product(oracle, x, gradient), 30 * noise
+
+
 def choose_source(
     oracle: AutogradOracle, x: Tensor, *, fall_back: bool
 ) -> tuple[Source, Sample, Product]:

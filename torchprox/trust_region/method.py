@@ -9,7 +9,13 @@ from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product
 from torchprox.core.result import RAN_AWAY, Record, Status
 from torchprox.core.verdict import falls_without_limit
 from torchprox.trust_region.balance import Balanced
-from torchprox.trust_region.curvature import Source, choose_source, difference_product, sample_at
+from torchprox.trust_region.curvature import (
+    Source,
+    checked_hessian,
+    choose_source,
+    finite_product,
+    sample_at,
+)
 from torchprox.trust_region.loop import Trial, TrustRegionLoop
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs, default_memory
@@ -109,12 +115,8 @@ class TrustRegionMethod(TrustRegionLoop[TrustRegionState]):
                 return model, step
         except NoSecondDerivative:
             self._give_up_autograd(state)
-        self._product = self._finite_product(state)
+        self._product = finite_product(self.oracle, state.x, state.gradient)
         return super()._propose(state, self._model(state))
-
-    def _finite_product(self, state: TrustRegionState) -> Product:
-        differences = difference_product(self.oracle, state.x, state.gradient)
-        return lambda direction: differences(direction).nan_to_num(0.0, 0.0, 0.0)
 
     def _give_up_autograd(self, state: TrustRegionState) -> None:
         """While handling `NoSecondDerivative` from a branch that the first call did not take."""
@@ -192,16 +194,8 @@ class TrustRegionMethod(TrustRegionLoop[TrustRegionState]):
         return self._follow(state, self._spectrum(state, *self._checked_hessian(state)))
 
     def _checked_hessian(self, state: TrustRegionState) -> tuple[Product, float]:
-        """Products that are finite, and their relative error."""
-        assert self._product is not None
-        noise = math.sqrt(self.oracle.eps)
-        if state.source is not Source.DIFFERENCES:
-            try:
-                if self.space.is_finite(self._product(self.space.random(0))):
-                    return self._product, noise
-            except NoSecondDerivative:
-                self._give_up_autograd(state)
-        return self._finite_product(state), 30 * noise
+        autograd = None if state.source is Source.DIFFERENCES else self._product
+        return checked_hessian(self.oracle, state.x, state.gradient, autograd)
 
     def scalars(self, state: TrustRegionState) -> Record:
         return {**super().scalars(state), "hessian_products": self.meter.counts.hessian_products}

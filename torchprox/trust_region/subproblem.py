@@ -125,7 +125,7 @@ def diagonal_step(
         length = float(np.linalg.norm(u))
         if length <= radius * (1 + 1e-14):
             break
-        shift += (length / radius - 1) * length**2 / (u[used] ** 2 / (gaps[used] + shift)).sum()
+        shift += (length / radius - 1) / ((u[used] / length) ** 2 / (gaps[used] + shift)).sum()
     if shift == 0 and values[0] < 0:
         u[0] += math.sqrt(max(radius**2 - length**2, 0.0))
     return u, float(-(slopes + values * u / 2) @ u), float(shift - values[0])

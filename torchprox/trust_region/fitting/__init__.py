@@ -1,0 +1,1 @@
+"""Nonlinear least squares: the trust region with Gauss-Newton curvature."""

@@ -1,0 +1,189 @@
+"""The Jacobian of a fit's residuals at one point, as products or as a matrix."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchprox.core.oracle import NoSecondDerivative, differentiate
+from torchprox.core.space import real_view
+from torchprox.trust_region.fitting.oracle import ResidualOracle
+
+_CHUNK_ENTRIES = 2**14  # of J in one vectorised pass, whose graph may be far wider than J
+_LEAST_CHUNK = 4
+_ROW_SEED = 2**20  # clear of the seeds of random directions
+
+
+class Jacobian:
+    """Holds the residuals' graph. Rows are this rank's, and weighted for the robust loss.
+
+    Calling it gives the Gauss-Newton product `J'J v`, averaged over ranks.
+
+    Attributes:
+        transposable: Whether `J v` can come from differentiating `J'u` by u. Else it costs a call.
+    """
+
+    def __init__(
+        self,
+        oracle: ResidualOracle,
+        x: Tensor,
+        residuals: Tensor,
+        leaves: list[Tensor],
+        *,
+        transposable: bool,
+    ) -> None:
+        self._oracle, self._space, self._x = oracle, oracle.space, x
+        self._graph, self._leaves = residuals, leaves
+        self.residuals, self.transposable = residuals.detach(), transposable
+        self.weights = oracle.loss.row_weights(self.residuals)
+
+    def __call__(self, direction: Tensor) -> Tensor:
+        self._oracle.meter.counts.hessian_products += 1
+        return self._oracle.ranks.mean(self.adjoint(self.times(direction)))
+
+    def weighted(self, rows: Tensor) -> Tensor:
+        return rows if self.weights is None else rows * self.weights
+
+    @functools.cached_property
+    def row_sizes(self) -> Tensor:
+        """The residuals' sizes, as the weighted rows count them."""
+        if self.weights is None:
+            return self.residuals.abs()
+        return (2 * self._oracle.loss.costs(self.residuals)).sqrt()
+
+    def random_rows(self, seed: int) -> Tensor:
+        """A normal number for each residual, independent over ranks."""
+        ranks = self._oracle.ranks
+        generator = torch.Generator().manual_seed(_ROW_SEED + seed * ranks.size + ranks.rank)
+        numbers = torch.randn(len(self.residuals), generator=generator, device="cpu")
+        return numbers.to(self._space.dtype).to(self._space.device)
+
+    def can_transpose(self) -> bool:
+        """Whether double backward gives a `J v` with `<J v, u> = <v, J'u>`, on every rank."""
+        direction, rows = self._space.random(0), self.random_rows(0)
+        try:
+            left, right = self.times(direction) * rows, self.adjoint(rows) * direction
+            allowed = math.sqrt(self._oracle.eps) * (left.abs().sum() + right.abs().sum())
+            wrong = ~((left.sum() - right.sum()).abs() <= allowed)
+        except NoSecondDerivative:
+            wrong = rows.new_ones(())
+        return not self._oracle.ranks.max(wrong.to(rows.dtype)).item()
+
+    def adjoint(self, rows: Tensor) -> Tensor:
+        self._oracle.return_to(self._x)
+        parts = self._oracle.pull_back(self._graph, self._leaves, self.weighted(rows))
+        return self._space.flatten(parts)
+
+    def times(self, direction: Tensor) -> Tensor:
+        self._oracle.meter.check_time()
+        if self.transposable:
+            return self.weighted(self._push_forward(direction))
+        space = self._space
+        size, length = torch.stack([self._x.dot(self._x), direction.dot(direction)]).sqrt()
+        step = math.sqrt(self._oracle.eps) * (1 + size) / length.clamp_min(1e-30)
+        moved = self._oracle.residuals(space.rounded(torch.addcmul(self._x, direction, step)))[0]
+        return self.weighted((moved.detach() - self.residuals) / step)
+
+    @functools.cached_property
+    def _linear_map(self) -> tuple[Tensor, list[int], list[Tensor]]:
+        """A vector u, and the parts of `J'u` that depend on it, with their places."""
+        self._oracle.return_to(self._x)
+        rows = torch.zeros_like(self.residuals).requires_grad_()
+        parts: Sequence[Any] = []
+        if self._graph.requires_grad:
+            parts = differentiate(self._graph, self._leaves, rows, graph=True)
+        places = [i for i, part in enumerate(parts) if part is not None and part.requires_grad]
+        return rows, places, [parts[i] for i in places]
+
+    def _push_forward(self, directions: Tensor) -> Tensor:
+        """`J v`, unweighted, for a vector or for each of a stack."""
+        rows, places, outputs = self._linear_map
+        image = None
+        if places:
+            self._oracle.return_to(self._x)
+            pieces = self._space.split(directions)
+            weights = [_like(pieces[i], self._leaves[i]) for i in places]
+            batched = directions.ndim > 1
+            (image,) = differentiate(outputs, [rows], weights, graph=False, batched=batched)
+        return rows.new_zeros(*directions.shape[:-1], len(rows)) if image is None else image
+
+    def _pull_back(self, rows: Tensor) -> Tensor:
+        """`J'u`, unweighted, for a vector or for each of a stack."""
+        if not self._graph.requires_grad:
+            return self._space.zeros(*rows.shape[:-1])
+        parts = torch.autograd.grad(
+            self._graph, self._leaves, rows, True, allow_unused=True, is_grads_batched=rows.ndim > 1
+        )
+        return self._join(parts, rows.shape[:-1])
+
+    def _join(self, parts: Sequence[Tensor | None], lead: Sequence[int]) -> Tensor:
+        space = self._space
+        pieces = [
+            space.zeros(*lead, size=real_view(leaf).numel())
+            if part is None
+            else real_view(part.detach()).to(space.device, space.dtype).reshape(*lead, -1)
+            for part, leaf in zip(parts, self._leaves)
+            if leaf.numel()
+        ]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+    def matrix(self) -> Tensor:
+        """The unweighted matrix, from a backward pass for each row or each column."""
+        self._oracle.return_to(self._x)
+        rows, columns = len(self.residuals), self._space.size
+        by_columns = self.transposable and columns < rows
+        count, product = (columns, self._push_forward) if by_columns else (rows, self._pull_back)
+        chunk = max(_LEAST_CHUNK, _CHUNK_ENTRIES // rows)
+        lines = []
+        for first in range(0, count, chunk):
+            self._oracle.meter.check_time()
+            basis = self._space.zeros(min(chunk, count - first), size=count)
+            basis.diagonal(first).fill_(1)
+            try:
+                lines.append(product(basis))
+            except RuntimeError:  # an operation that cannot be vectorised, or too little memory
+                lines.append(torch.stack([product(line) for line in basis]))
+        self._oracle.meter.counts.operator_products += count
+        whole = lines[0] if len(lines) == 1 else torch.cat(lines)
+        return whole.T if by_columns else whole
+
+    def from_user(self, function: Callable[..., Any], *, check: bool) -> Tensor:
+        """The unweighted matrix from the user's `jacobian`, with one product checked by autograd."""
+        matrix = self._as_matrix(self._oracle.ask(function, self._x))
+        if check:
+            rows = self.random_rows(0)
+            terms = rows.abs() @ matrix.abs()
+            allowed = math.sqrt(self._oracle.eps) * (10 * terms + terms.max() / 1e3)
+            if self._space.any(~((rows @ matrix - self._pull_back(rows)).abs() <= allowed)):
+                raise ValueError(
+                    "jacobian disagrees with autograd on the residuals. Check its signs, and the "
+                    "order of its rows and columns."
+                )
+        return matrix.nan_to_num(0.0, 0.0, 0.0)
+
+    def _as_matrix(self, given: Any) -> Tensor:
+        space, count = self._space, len(self.residuals)
+        if getattr(given, "shape", None) == (count, space.size):
+            return torch.as_tensor(given).detach().to(space.device, space.dtype)
+        parts = space.leaves_of(given, "The Jacobian") if len(self._leaves) > 1 else None
+        parts = [torch.as_tensor(part) for part in parts or pytree.tree_leaves(given)]
+        sizes = [count * leaf.numel() for leaf in self._leaves]
+        if [part.numel() for part in parts] != sizes or any(
+            part.shape[part.ndim - leaf.ndim :] != leaf.shape
+            for part, leaf in zip(parts, self._leaves)
+        ):
+            raise ValueError(
+                f"The Jacobian must have shape {(count, space.size)}, or hold for each variable a "
+                f"tensor of shape ({count}, *its shape); got {[tuple(p.shape) for p in parts]}."
+            )
+        return self._join(parts, (count,))
+
+
+def _like(piece: Tensor, leaf: Tensor) -> Tensor:
+    """A variable's real entries, as `Space.split` gives them, in that variable's dtype."""
+    piece = torch.view_as_complex(piece.clone()) if leaf.is_complex() else piece
+    return piece.to(leaf.device, leaf.dtype)
