@@ -1,15 +1,25 @@
 """`minimize`: picks the method for a problem, and hands it to that method's family."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from torchprox.bundle import minimize_bundle
-from torchprox.core.driver import Callbacks, Run
+from torch import Tensor
+
+from torchprox.automatic import Automatic
+from torchprox.bundle import bundle_method
+from torchprox.bundle.options import BundleOptions
+from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.inference import outside_inference_mode
-from torchprox.core.options import check_choice
+from torchprox.core.options import check_choice, check_names
+from torchprox.core.prox_term import ProxTerm
 from torchprox.core.result import Result
+from torchprox.core.smoothness import InspectedOracle
+from torchprox.core.space import Space
 from torchprox.monotone.multipliers import minimize_multipliers
-from torchprox.trust_region import minimize_trust_region
+from torchprox.prox import L1, Box
+from torchprox.trust_region import smooth_method
+from torchprox.trust_region.options import TrustRegionOptions
 
 METHODS = ("bundle", "trust-region", "multipliers")
 
@@ -23,6 +33,7 @@ def minimize(
     equality: Callable[[Any], Any] | None = None,
     inequality: Callable[[Any], Any] | None = None,
     bounds: Any = None,
+    prox: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -37,10 +48,13 @@ def minimize(
         fun: Torch code that returns a scalar, or a black box that returns `(value, subgradient)`.
         x0: A tensor or NumPy array, or a dict, list or tuple of them. It is not modified.
         method: "bundle" for nonsmooth functions, "trust-region" for smooth ones, "multipliers"
-            for constraints. The default is "multipliers" given constraints, else "bundle".
+            for constraints. Left out, it is "multipliers" given constraints, the method whose
+            options are given, or else chosen by looking at `fun`. `info["method"]` says which.
         equality: Returns a tensor whose entries must be zero.
         inequality: Returns a tensor whose entries must not be positive.
         bounds: `(lower, upper)`; each is None, a number, or shaped like `x0`.
+        prox: A proximal map `p(x, step)` for every tensor of `x0`, or maps and None structured
+            like `x0`. Its function is added to `fun`, and the answer is an output of the map.
         tol: The optimality test's tolerance. The default depends on the method and the dtype.
         max_iter: The most iterations.
         max_evals: The most calls of `fun`.
@@ -58,17 +72,53 @@ def minimize(
     """
     constrained = equality is not None or inequality is not None
     if method is None:
-        method = "multipliers" if constrained else "bundle"
-    check_choice("method", method, METHODS)
+        method = "multipliers" if constrained else _method_of(options)
+    if method is not None:
+        check_choice("method", method, METHODS)
     if constrained and method != "multipliers":
         raise ValueError(
             f"method={method!r} takes no equality or inequality. Use method='multipliers'."
         )
     run = Run(max_iter, max_evals, callback, progress, max_time)
     options = {**options, "tol": tol}
-    if method == "bundle":
-        return minimize_bundle(fun, x0, bounds, run, options)
-    if method == "trust-region":
-        return minimize_trust_region(fun, x0, bounds, run, options)
-    functions = {"fun": fun, "equality": equality, "inequality": inequality}
-    return minimize_multipliers(functions, x0, bounds, run, options)
+    if method == "multipliers":
+        if prox is not None:
+            raise ValueError(
+                "prox cannot go with equality, inequality or method='multipliers'. For linear "
+                "constraints use solve_saddle, which takes a primal_prox."
+            )
+        functions = {"fun": fun, "equality": equality, "inequality": inequality}
+        result = minimize_multipliers(functions, x0, bounds, run, options)
+    else:
+        space = Space.of(x0)
+        oracle, box = InspectedOracle(fun, space, run.meter()), space.box(bounds)
+        term = _prox_term(space, prox, box)
+        bind: Any = {None: Automatic, "bundle": bundle_method, "trust-region": smooth_method}[
+            method
+        ]
+        result = drive(bind(oracle, options, box, term), space.gather(), run)
+    result.info.setdefault("method", method)
+    return result
+
+
+def _method_of(options: dict[str, Any]) -> str | None:
+    """The method that some options belong to. One that both have is the bundle method's."""
+    bundle, trust_region = (
+        {field.name for field in dataclasses.fields(kind)}
+        for kind in (BundleOptions, TrustRegionOptions)
+    )
+    check_names(options, bundle | trust_region)
+    if not options:
+        return None
+    return "bundle" if options.keys() <= bundle else "trust-region"
+
+
+def _prox_term(space: Space, prox: Any, box: tuple[Tensor, Tensor] | None) -> ProxTerm | None:
+    if prox is None:
+        return None
+    term = ProxTerm(space, prox, box)
+    if box is not None and not all(item is None or type(item) in (L1, Box) for item in term.maps):
+        raise ValueError(
+            "bounds can go with L1 and Box only, which act entry by entry. Write one map for both."
+        )
+    return term

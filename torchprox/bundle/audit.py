@@ -13,6 +13,7 @@ from torchprox.bundle.units import balancing_units
 
 _CONCAVITY_TRIALS = 4
 _SCALE_TRIALS = 5
+_LONGER = 30.0  # so that the trials span seven orders of magnitude
 _MAX_STRETCHES = 20
 
 
@@ -21,6 +22,8 @@ def audit(model: Model, state: BundleState, certificate: Candidate) -> Trial | N
     trial = _doubt_convexity(model, state) if state.convex else None
     if trial is not None:
         return trial
+    if model.term is not None:
+        return _doubt_reach(model, state, certificate)
     space, free = model.space, _free(model, state, certificate)
     sizes = torch.maximum(state.x.abs(), (state.x - state.origin).abs()).mul_(free)
     clear = model.clear_gain(state, _typical_term(model, state, sizes))
@@ -52,11 +55,25 @@ def _doubt_convexity(model: Model, state: BundleState) -> Trial | None:
         candidate = model.solve(state, step, floor=None, start=state.cuts.weights, errors=errors)
         if candidate.predicted <= allowed:
             break
-        trial = model.trial(state, state.x + model.move(state, candidate), step)
+        trial = model.try_candidate(state, candidate, step)
         model.add(state, trial)
         if trial.index >= 0 and trial.sample.value < state.value - allowed - model.noise(state):
             return trial
         step /= 4
+    return None
+
+
+def _doubt_reach(model: Model, state: BundleState, certificate: Candidate) -> Trial | None:
+    """Try the candidates of ever longer steps. A proximal map allows no change of units."""
+    clear, step = model.clear_gain(state), certificate.step
+    for _ in range(_SCALE_TRIALS):
+        step *= _LONGER
+        candidate = model.solve(state, step, floor=None, start=state.test_weights)
+        if candidate.predicted > 2 * clear:
+            trial = model.try_candidate(state, candidate, step)
+            if trial.sample.finite and trial.sample.value < state.value - clear:
+                return trial
+            model.add(state, trial)
     return None
 
 

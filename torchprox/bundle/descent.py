@@ -27,7 +27,7 @@ def descend(model: Model, state: BundleState, trial: Trial) -> None:
     sums = torch.stack([v.dot(s), v.dot(v), s.dot(s), move.dot(move), offset.dot(offset)])
     read = space.read(sums if products is not None else torch.cat([sums, cuts.live @ move]))
     vs, vv, ss, move_square, travel_square = read[:5].tolist()
-    products = read[5:] if products is None else products
+    products = read[5:] + model.rise(state, trial.point) if products is None else products
     cuts.recentre(trial.index, -decrease, products, math.sqrt(move_square))
     state.x, state.value = trial.point, trial.sample.value
     state.travel, state.last_decrease, state.recent_nulls = math.sqrt(travel_square), decrease, 0
@@ -63,7 +63,7 @@ def _pair(model: Model, state: BundleState, trial: Trial, move: Tensor) -> tuple
     space, cuts = model.space, state.cuts
     if model.options.pair == "reversal":
         v = trial.sample.gradient - cuts.slopes[cuts.centre]
-        if model.box is not None:
+        if model.box is not None or model.term is not None:
             v *= move != 0  # curvature along a variable that stays on its bound is beside the point
         return move, v
 

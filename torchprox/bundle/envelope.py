@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.bundle.interface import DEFAULT_MAX_ITER, bind
+from torchprox.bundle.interface import bind
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import PenalisedOracle, proximal_tol
 from torchprox.core.driver import Callbacks, Run, drive
@@ -77,7 +77,7 @@ def moreau_envelope(
         BundleOptions, {"tol": proximal_tol(space.eps) if tol is None else tol, **options}
     )
     oracle = PenalisedOracle(FunctionOracle(fun, space, run.meter()), centre, apply)
-    result = drive(bind(oracle, parsed, None), centre, run, default_max_iter=DEFAULT_MAX_ITER)
+    result = drive(bind(oracle, parsed, None), centre, run)
     with full_precision(space.device):
         gradient = space.to_user(apply(centre - space.from_user(result.x, "x")))
     return Envelope(**{**vars(result), "dual": gradient})

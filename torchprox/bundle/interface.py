@@ -1,8 +1,8 @@
 """The bundle method as a solver and as an optimizer."""
 
-from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox.bundle.method import BundleMethod
@@ -10,27 +10,29 @@ from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import ExactProximalPoint
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
-from torchprox.core.driver import Run, drive
 from torchprox.core.optimizer import Group
 from torchprox.core.options import parse
-from torchprox.core.oracle import FunctionOracle, Oracle
-from torchprox.core.result import Result
-from torchprox.core.space import Space
-
-DEFAULT_MAX_ITER = 2000
+from torchprox.core.oracle import Oracle
+from torchprox.core.prox_term import ProxTerm
 
 
-def bind(oracle: Oracle, options: BundleOptions, bounds: Any) -> BundleMethod:
+def bind(
+    oracle: Oracle,
+    options: BundleOptions,
+    box: tuple[Tensor, Tensor] | None,
+    term: ProxTerm | None = None,
+) -> BundleMethod:
     kind = ExactProximalPoint if options.search == "exact" else BundleMethod
-    return kind(oracle, options, oracle.space.box(bounds))
+    return kind(oracle, options, box, term)
 
 
-def minimize_bundle(
-    fun: Callable[[Any], Any], x0: Any, bounds: Any, run: Run, options: dict[str, Any]
-) -> Result:
-    space = Space.of(x0)
-    method = bind(FunctionOracle(fun, space, run.meter()), parse(BundleOptions, options), bounds)
-    return drive(method, space.gather(), run, default_max_iter=DEFAULT_MAX_ITER)
+def bundle_method(
+    oracle: Oracle,
+    options: dict[str, Any],
+    box: tuple[Tensor, Tensor] | None,
+    term: ProxTerm | None,
+) -> BundleMethod:
+    return bind(oracle, parse(BundleOptions, options), box, term)
 
 
 class ProximalBundle(ClosureOptimizer):
@@ -77,4 +79,4 @@ class ProximalBundle(ClosureOptimizer):
         super().__init__(params, {"metric": metric, **options}, process_group, bounds=bounds)
 
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> BundleMethod:
-        return bind(oracle, options, self._problem["bounds"])
+        return bind(oracle, options, oracle.space.box(self._problem["bounds"]))

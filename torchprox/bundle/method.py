@@ -17,6 +17,7 @@ from torchprox.bundle.state import BundleState
 from torchprox.bundle.units import UnitOracle, balancing_units
 from torchprox.core.method import Method
 from torchprox.core.oracle import Oracle, Sample
+from torchprox.core.prox_term import CompositeOracle, ProxTerm
 from torchprox.core.result import RAN_AWAY, Record, Status
 from torchprox.core.steadiness import same_sample
 from torchprox.core.verdict import confirm, falls_without_limit
@@ -28,15 +29,37 @@ _CROWDED = 0.75  # with this share of its cuts active, a bundle cannot model a l
 _IMBALANCE = 16  # smaller differences between slopes do no harm
 
 
+def _check_prox(options: BundleOptions, term: ProxTerm) -> None:
+    if not term.valued:
+        raise ValueError(
+            "The bundle method compares values of the whole objective, so a map that is no "
+            "projection needs a method value(x) for its function."
+        )
+    floored = options.lower_bound is not None or options.safeguard or options.degenerate
+    plain = options.search in ("curved", "none") and options.pair == "reversal"
+    if options.is_matrix or floored or not plain:
+        raise ValueError(
+            "prox needs metric='scalar' or 'fixed', search='curved' or 'none', and the defaults "
+            "of pair, lower_bound, safeguard and degenerate."
+        )
+
+
 class BundleMethod(Method[BundleState]):
     def __init__(
-        self, oracle: Oracle, options: BundleOptions, box: tuple[Tensor, Tensor] | None
+        self,
+        oracle: Oracle,
+        options: BundleOptions,
+        box: tuple[Tensor, Tensor] | None,
+        term: ProxTerm | None = None,
     ) -> None:
         super().__init__(oracle.space, oracle.meter)
         if box is not None and options.is_matrix:
             raise ValueError("bounds need metric='scalar' or metric='fixed'.")
+        if term is not None:
+            _check_prox(options, term)
+            oracle, box = CompositeOracle(oracle, term), None  # the term has the box
         self.oracle, self.options = UnitOracle(oracle, box), options
-        self.model = Model(self.oracle, options)
+        self.model = Model(self.oracle, options, term)
 
     def init(self, x: Tensor) -> BundleState:
         space, options = self.space, self.options
@@ -59,7 +82,7 @@ class BundleMethod(Method[BundleState]):
 
     def _start(self, state: BundleState) -> None:
         if not state.cuts.count:
-            state.x = self.oracle.confine(state.x)
+            state.x = self.model.confine(state.x)
         sample = self.oracle.evaluate(state.x)
         if not sample.finite:
             state.value, state.residual, state.status = sample.value, math.inf, Status.NON_FINITE
@@ -103,6 +126,7 @@ class BundleMethod(Method[BundleState]):
         fixed = self.options.metric == "fixed" or self.options.search == "exact"
         if (
             fixed
+            or self.model.term is not None
             or self.meter.spent
             or state.value > state.rescaled_at - self.model.clear_gain(state)
         ):
@@ -182,6 +206,7 @@ class BundleMethod(Method[BundleState]):
         """
         options, weights = self.options, state.cuts.weights
         applies = options.metric == "scalar" and options.search == "curved" and not state.degenerate
+        applies &= self.model.term is None  # part of the way is no output of the map
         crowded = np.count_nonzero(weights) >= _CROWDED * len(weights)
         if not applies or crowded or state.null_steps < _HARD_NULL_STEPS:
             return 0.0
@@ -200,7 +225,7 @@ class BundleMethod(Method[BundleState]):
             state.travel > self.space.horizon * max(1.0, state.reach)
             or state.value < state.first_value - self.space.horizon * first_decrease
         ) and falls_without_limit(
-            self.oracle, state, state.x - state.origin, max(1.0, state.reach), model.box
+            self.oracle, state, state.x - state.origin, max(1.0, state.reach), model.confine
         ):
             state.status = Status.UNBOUNDED
             return

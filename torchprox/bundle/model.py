@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.bundle.candidate import Candidate, boxed_candidate, free_candidate
+from torchprox.bundle.candidate import Candidate, free_candidate
+from torchprox.bundle.constrained import InBox, WithProx, constrained_candidate
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.state import BundleState
 from torchprox.bundle.units import Box, UnitOracle
 from torchprox.core.oracle import Sample
+from torchprox.core.prox_term import ProxTerm
 
 _LOCALITY = 0.25
 _TEST_STEP = 10.0
@@ -22,7 +24,7 @@ class Trial:
     """An evaluated point y = x + d.
 
     Attributes:
-        slope: <g(y), d>.
+        slope: <g(y), d>, plus the term's rise from x to y.
         error: The cut's error at the centre, as the model counts it.
         index: The cut's place in the bundle; -1 if the sample was of no use.
         step: The metric's scale that leads to this point.
@@ -40,10 +42,10 @@ class Trial:
 
 
 class Model:
-    """Operations on the cuts in a state."""
+    """Operations on the cuts in a state. They model f; a `term` r is added to them exactly."""
 
-    def __init__(self, oracle: UnitOracle, options: BundleOptions) -> None:
-        self.oracle, self.space, self.options = oracle, oracle.space, options
+    def __init__(self, oracle: UnitOracle, options: BundleOptions, term: ProxTerm | None) -> None:
+        self.oracle, self.space, self.options, self.term = oracle, oracle.space, options, term
 
     @property
     def box(self) -> Box | None:
@@ -84,11 +86,29 @@ class Model:
 
     # Cuts
 
+    def confine(self, point: Tensor) -> Tensor:
+        """The nearest point that the bounds, the term and the variables' dtypes allow."""
+        return self.oracle.confine(point) if self.term is None else self.term.nearest(point)
+
+    def rise(self, state: BundleState, point: Tensor) -> float:
+        """The term's change from the centre."""
+        return 0.0 if self.term is None else self.term.value(point) - self.term.value(state.x)
+
+    def try_candidate(
+        self, state: BundleState, candidate: Candidate, step: float, stretch: float = 1.0
+    ) -> Trial:
+        """One call, `stretch` of the way to a candidate."""
+        point, predicted = candidate.point, stretch * candidate.predicted
+        if point is not None:  # the map's own output, with its exact zeros
+            return Trial(point, self.oracle.evaluate(point), step, predicted)
+        point = torch.add(state.x, self.move(state, candidate), alpha=stretch)
+        return self.trial(state, point, step, predicted)
+
     def trial(
         self, state: BundleState, point: Tensor, step: float, predicted: float = math.inf
     ) -> Trial:
-        """One call, at the nearest point that the bounds and the variables' dtypes allow."""
-        point = self.oracle.confine(point)
+        """One call at the nearest allowed point; two if f is not finite on a bound."""
+        point = self.confine(point)
         sample = self.oracle.evaluate(point)
         if not sample.finite and self.box is not None:
             inner = self.space.short_of_bounds(state.x, point, self.box)
@@ -108,6 +128,7 @@ class Model:
         sums = [cuts.live @ gradient, torch.stack([gradient.dot(move), move.dot(move)])]
         read = self.space.read(torch.cat([*sums, state.shape.live @ gradient] if rank else sums))
         products, (slope, square), in_basis = np.split(read, [cuts.count, cuts.count + 2])
+        slope += self.rise(state, trial.point)
         error, distance = state.value - sample.value + slope, math.sqrt(square)
         if not np.isfinite(read).all() or error > 1e12 * self.scale(state) + 1e12 * abs(
             state.value
@@ -162,10 +183,14 @@ class Model:
     ) -> Candidate:
         cuts, count = state.cuts, state.cuts.count
         errors = self.errors(state) if errors is None else errors
-        if self.box is not None:
-            centre = state.x if centre is None else centre
-            room = self.box[0] - centre, self.box[1] - centre
-            return boxed_candidate(self.space, cuts, room, step, errors, floor, start[:count])
+        centre = state.x if centre is None else centre
+        constraint: InBox | WithProx | None = None
+        if self.term is not None:
+            constraint = WithProx(self.space, cuts, step, self.term, centre)
+        elif self.box is not None:
+            constraint = InBox(self.space, cuts, step, (self.box[0] - centre, self.box[1] - centre))
+        if constraint is not None:
+            return constrained_candidate(constraint, errors, floor, start[:count])
         gram = cuts.gram[:count, :count]
         if not euclidean:
             gram = state.shape.gram(self.space, gram, cuts.in_basis[:count])

@@ -1,7 +1,5 @@
 """One search for a descent step or a null step: Algorithm 6.4, a line search, or a single trial."""
 
-import torch
-
 from torchprox.bundle.candidate import Candidate
 from torchprox.bundle.model import Model, Trial
 from torchprox.bundle.state import BundleState
@@ -17,7 +15,7 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
     """
     options = model.options
     searches = options.search != "none" and not state.degenerate
-    plain = options.search != "line" and model.box is None and not state.shape.rank
+    plain = options.search != "line" and first.move is None and not state.shape.rank
     far = first.step if first.step > state.step and not state.degenerate else 0.0
     candidate = first
     length, shrunk, best = 1.0, False, None
@@ -26,12 +24,7 @@ def search(model: Model, state: BundleState, first: Candidate) -> Trial | None:
         if candidate is first and far:
             stretch = length * state.step / far
         nominal, predicted = stretch * candidate.nominal, stretch * candidate.predicted
-        trial = model.trial(
-            state,
-            torch.add(state.x, model.move(state, candidate), alpha=stretch),
-            length * state.step,
-            predicted,
-        )
+        trial = model.try_candidate(state, candidate, length * state.step, stretch)
         model.add(state, trial)
         state.fruitless += 1
         displaced = candidate.weights[trial.index : trial.index + 1].any()

@@ -49,7 +49,7 @@ class Run:
         return Meter(self.max_evals, self.max_time)
 
 
-def drive(method: Method[S], x0: Tensor, run: Run, *, default_max_iter: int) -> Result:
+def drive(method: Method[S], x0: Tensor, run: Run, *, default_max_iter: int = 2000) -> Result:
     """Run `method` from the vector `x0` until it, a budget or a callback stops it."""
     max_iter = default_max_iter if run.max_iter is None else run.max_iter
     callbacks = run.callbacks

@@ -151,9 +151,11 @@ class AutogradOracle(Oracle):
     Attributes:
         past_start: Whether a call has returned. From then on, one of `DOMAIN_ERRORS` marks a trial
             point to reject, as NaN does. At the start it is the user's to see.
+        box: The bounds that finite differences must keep to.
     """
 
     past_start = False
+    box: tuple[Tensor, Tensor] | None = None
 
     @abc.abstractmethod
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -50,22 +50,21 @@ def product_terms(space: Space, product: Product, x: Tensor) -> Tensor:
 
 
 def falls_without_limit(
-    oracle: Oracle, state: State, downhill: Tensor, reach: float, box: tuple[Tensor, Tensor] | None
+    oracle: Oracle, state: State, downhill: Tensor, reach: float, confine: Product
 ) -> bool:
     """Check a suspicion that f is unbounded, on a ray out to the end of the floating-point range.
 
     The ray follows the entries that have run far beyond `reach`, or else `downhill`. At each
     point f must fall by over half as much as before, so a function that levels off fails.
+    `confine` gives the nearest point that is allowed.
     """
     space, x = oracle.space, state.x
     far = x.abs() > max(math.sqrt(space.horizon) * reach, _LEADING * space.max_abs(x))
     ray = x * far if space.any(far) else downhill
-    if box is not None:
-        ray = ray * torch.where(ray > 0, box[1], box[0]).isinf()
     length, end = space.max_abs(ray), math.sqrt(torch.finfo(space.dtype).max)
     value, fall, factor = state.value, 0.0, 2.0
     while 0 < length * factor < end:
-        lower = oracle.evaluate(space.rounded(torch.add(x, ray, alpha=factor - 1))).value
+        lower = oracle.evaluate(confine(torch.add(x, ray, alpha=factor - 1))).value
         if lower == -math.inf or not value - lower > fall / 2:
             return lower == -math.inf
         value, fall, factor = lower, value - lower, factor * factor

@@ -1,6 +1,6 @@
-"""Trust-region Newton."""
+"""Trust-region methods: Newton, Levenberg-Marquardt, and proximal quasi-Newton."""
 
 from torchprox.trust_region.fitting.interface import LevenbergMarquardt, least_squares
-from torchprox.trust_region.interface import TrustRegion, minimize_trust_region
+from torchprox.trust_region.interface import TrustRegion, smooth_method
 
-__all__ = ["LevenbergMarquardt", "TrustRegion", "least_squares", "minimize_trust_region"]
+__all__ = ["LevenbergMarquardt", "TrustRegion", "least_squares", "smooth_method"]

@@ -25,7 +25,7 @@ _MAX_CG_STEPS = 100
 
 
 def resolution(tol: float, eps: float) -> float:
-    """The relative size below which a quantity counts as zero: far under `tol`, but over rounding."""
+    """The relative size that counts as zero: far under `tol`, but over rounding."""
     return max(tol**1.5, 10 * eps)
 
 

@@ -35,20 +35,31 @@ def _attention(source: Source) -> contextlib.AbstractContextManager:
 def difference_product(
     oracle: AutogradOracle, x: Tensor, gradient: Tensor, shortening: float = 1.0
 ) -> Product:
-    """One call of the function per product, and no read by the host."""
-    space = oracle.space
+    """One call of the function per product, and without bounds no read by the host."""
+    return differences(oracle, lambda point: oracle.attempt(point)[1], x, gradient, shortening)
+
+
+def differences(
+    oracle: AutogradOracle, function: Product, x: Tensor, image: Tensor, shortening: float = 1.0
+) -> Product:
+    """The derivative of a `function` whose value at `x` is `image`, by one-sided differences."""
+    space, box = oracle.space, oracle.box
 
     def product(direction: Tensor) -> Tensor:
         size, length = space.total(torch.stack([x.dot(x), direction.dot(direction)])).sqrt()
         step = math.sqrt(oracle.eps) / shortening * (1 + size) / length.clamp_min(1e-30)
-        return (oracle.attempt(torch.addcmul(x, direction, step))[1] - gradient) / step
+        ahead = torch.addcmul(x, direction, step)
+        if box is None or not space.any(outside := (ahead < box[0]) | (ahead > box[1])):
+            return (function(ahead) - image) / step
+        behind = torch.addcmul(x, direction * outside, -step).clamp_(*box)
+        return (function(torch.where(outside, x, ahead)) - function(behind)) / step
 
     return product
 
 
 def finite_product(oracle: AutogradOracle, x: Tensor, gradient: Tensor) -> Product:
-    differences = difference_product(oracle, x, gradient)
-    return lambda direction: differences(direction).nan_to_num(0.0, 0.0, 0.0)
+    product = difference_product(oracle, x, gradient)
+    return lambda direction: product(direction).nan_to_num(0.0, 0.0, 0.0)
 
 
 def checked_hessian(

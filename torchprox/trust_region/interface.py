@@ -1,29 +1,31 @@
 """The trust-region method as a solver and as an optimizer."""
 
-from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
-from torchprox.core.driver import Run, drive
+from torchprox.core.method import Method
 from torchprox.core.optimizer import Group
 from torchprox.core.options import parse
-from torchprox.core.oracle import FunctionOracle
-from torchprox.core.result import Result
-from torchprox.core.space import Space
+from torchprox.core.oracle import AutogradOracle
+from torchprox.core.prox_term import ProxTerm
+from torchprox.trust_region.composite import CompositeMethod, CompositeOptions
 from torchprox.trust_region.method import TrustRegionMethod
 from torchprox.trust_region.options import TrustRegionOptions
 
 
-def minimize_trust_region(
-    fun: Callable[[Any], Any], x0: Any, bounds: Any, run: Run, options: dict[str, Any]
-) -> Result:
-    space = Space.of(x0)
-    oracle = FunctionOracle(fun, space, run.meter())
-    method = TrustRegionMethod(oracle, parse(TrustRegionOptions, options), space.box(bounds))
-    return drive(method, space.gather(), run, default_max_iter=2000)
+def smooth_method(
+    oracle: AutogradOracle,
+    options: dict[str, Any],
+    box: tuple[Tensor, Tensor] | None,
+    term: ProxTerm | None,
+) -> Method[Any]:
+    if term is None:
+        return TrustRegionMethod(oracle, parse(TrustRegionOptions, options), box)
+    return CompositeMethod(oracle, parse(CompositeOptions, options), term)
 
 
 class TrustRegion(ClosureOptimizer):

@@ -46,6 +46,7 @@ class TrustRegionLoop(Method[S]):
         super().__init__(oracle.space, oracle.meter)
         self.oracle, self.options, self.box = oracle, options, box
         self._product: Product | None = None
+        oracle.box = box
 
     @abc.abstractmethod
     def _evaluate(self, state: S, x: Tensor) -> Trial:

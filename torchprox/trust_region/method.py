@@ -175,7 +175,11 @@ class TrustRegionMethod(TrustRegionLoop[TrustRegionState]):
         if state.status is not Status.UNBOUNDED and (small or (stuck and state.steadiness.trusted)):
             self._verify(state, *self._checked_hessian(state), passed=small)
         if state.status is Status.UNBOUNDED and not falls_without_limit(
-            self.oracle, state, -state.gradient / (state.residual or 1.0), state.reach, self.box
+            self.oracle,
+            state,
+            -state.gradient / (state.residual or 1.0),
+            state.reach,
+            lambda point: self.space.confine(point, self.box),
         ):
             state.status = Status.RUNNING
 

@@ -62,6 +62,15 @@ class Lbfgs:
         return self._operator(gamma, middle)
 
     def hessian(self) -> Product:
+        return self._operator(*self._hessian_form()[:2])
+
+    def hessian_and_norm(self) -> tuple[Product, float]:
+        delta, middle, ss = self._hessian_form()
+        gram = np.block([[ss, self._sy], [self._sy.T, self._yy]])
+        largest = max(np.linalg.eigvals(middle @ gram).real.max(), 0.0)
+        return self._operator(delta, middle), float(delta + largest)
+
+    def _hessian_form(self) -> tuple[float, np.ndarray, np.ndarray]:
         count, delta = len(self._sy), 1 / self._gamma
         ss = self._space.read(self._rows[:count] @ self._rows[:count].T)
         lower = np.tril(self._sy, -1)
@@ -69,7 +78,7 @@ class Lbfgs:
         scales = np.abs(block.diagonal()) ** -0.5  # pairs differ in length by many orders
         sides = scales * np.repeat([delta, 1.0], count)
         inverse = np.linalg.pinv(block * scales * scales[:, None], 1e-15)
-        return self._operator(delta, -sides[:, None] * inverse * sides)
+        return delta, -sides[:, None] * inverse * sides, ss
 
     def _operator(self, multiple: float, middle: np.ndarray) -> Product:
         space, rows, columns = self._space, self._rows, self._rows.T

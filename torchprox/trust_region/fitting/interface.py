@@ -76,7 +76,7 @@ def least_squares(
     )
     oracle = FunctionResiduals(residuals, space, run.meter())
     method = LevenbergMarquardtMethod(oracle, parsed, space.box(bounds), jacobian)
-    return drive(method, space.gather(), run, default_max_iter=2000)
+    return drive(method, space.gather(), run)
 
 
 class LevenbergMarquardt(ClosureOptimizer):

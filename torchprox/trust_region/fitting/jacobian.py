@@ -11,6 +11,7 @@ from torch.utils import _pytree as pytree
 
 from torchprox.core.oracle import NoSecondDerivative, differentiate
 from torchprox.core.space import real_view
+from torchprox.trust_region.curvature import differences
 from torchprox.trust_region.fitting.oracle import ResidualOracle
 
 _CHUNK_ENTRIES = 2**14  # of J in one vectorised pass, whose graph may be far wider than J
@@ -82,11 +83,11 @@ class Jacobian:
         self._oracle.meter.check_time()
         if self.transposable:
             return self.weighted(self._push_forward(direction))
-        space = self._space
-        size, length = torch.stack([self._x.dot(self._x), direction.dot(direction)]).sqrt()
-        step = math.sqrt(self._oracle.eps) * (1 + size) / length.clamp_min(1e-30)
-        moved = self._oracle.residuals(space.rounded(torch.addcmul(self._x, direction, step)))[0]
-        return self.weighted((moved.detach() - self.residuals) / step)
+        oracle = self._oracle
+        product = differences(
+            oracle, lambda x: oracle.residuals(x)[0].detach(), self._x, self.residuals
+        )
+        return self.weighted(product(direction))
 
     @functools.cached_property
     def _linear_map(self) -> tuple[Tensor, list[int], list[Tensor]]:
@@ -152,7 +153,7 @@ class Jacobian:
         return whole.T if by_columns else whole
 
     def from_user(self, function: Callable[..., Any], *, check: bool) -> Tensor:
-        """The unweighted matrix from the user's `jacobian`, with one product checked by autograd."""
+        """The unweighted matrix from the user's `jacobian`. Autograd can check one product."""
         matrix = self._as_matrix(self._oracle.ask(function, self._x))
         if check:
             rows = self.random_rows(0)

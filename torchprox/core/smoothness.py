@@ -1,0 +1,102 @@
+"""Evidence on whether a function has kinks: from the operations it uses, and from its gradients."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchprox.core.oracle import FunctionOracle, Meter, Oracle, Sample
+from torchprox.core.space import Space
+
+_KINKED = re.compile(
+    "Abs|Amax|Amin|Max|Min|Clamp|Relu|Threshold|Hard|Softshrink|Prelu|Rrelu|Sort|Topk|Median|"
+    "Nanmedian|Kthvalue|Cumm|Where|Masked|Reduce|Margin|^Norm|VectorNorm|[CP]?[Dd]ist|Sqrt|"
+    "Hypot|Sign|Sgn|Floor|Ceil|Round|Trunc|Remainder|Fmod|Fm[ai][xn]|Svd|Eig"
+)
+_SHORT = 1e-4  # of a segment; a piece this short rarely holds a kink
+_AGREEMENT = 0.1
+
+
+class _BranchWatch(TorchFunctionMode):
+    """Notes a comparison, on which Python or a mask may branch with no trace in the graph."""
+
+    seen = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not torch.compiler.is_compiling():
+            name = getattr(func, "__name__", "").strip("_")
+            compares = name in ("gt", "ge", "lt", "le", "argmax", "argmin", "argsort")
+            self.seen |= compares and any(getattr(arg, "requires_grad", False) for arg in args)
+        return func(*args, **(kwargs or {}))
+
+
+def _graph_may_kink(output: Tensor) -> bool:
+    seen, waiting = set(), [(output.grad_fn, 1.0)]
+    while waiting:
+        node, power = item = waiting.pop()
+        if node is None or item in seen:
+            continue
+        seen.add(item)
+        name = node.name()
+        exponent = getattr(node, "_saved_exponent", 1.0) if name == "PowBackward0" else 1.0
+        euclidean = name.startswith("LinalgVectorNorm") and getattr(node, "_saved_ord", 0) == 2
+        smoothed = power >= 2 and (euclidean or name.startswith(("Abs", "Relu")))
+        opaque = isinstance(node, torch.autograd.function.BackwardCFunction)
+        if opaque or 0 < exponent.real < 1 or (_KINKED.search(name) and not smoothed):
+            return True
+        waiting.extend((parent, exponent.real) for parent, _ in node.next_functions)
+    return False
+
+
+class InspectedOracle(FunctionOracle):
+    """Looks at how the first call computes its value.
+
+    Attributes:
+        may_kink: False if that call used smooth operations only. A black box may always kink.
+    """
+
+    def __init__(self, fun: Callable[[Any], Any], space: Space, meter: Meter) -> None:
+        super().__init__(fun, space, meter)
+        self.may_kink = True
+        self._first: tuple[Tensor, Sample] | None = None
+
+    def inspect(self, x: Tensor) -> Sample:
+        """Evaluate at `x`. If the next `evaluate` is at `x` too, it costs no call."""
+        plain, watch = self._fun, _BranchWatch()
+
+        def watched(variables: Any) -> Any:
+            with watch:
+                output = plain(variables)
+            self.may_kink = watch.seen or not isinstance(output, Tensor) or _graph_may_kink(output)
+            return output
+
+        self._fun = watched
+        try:
+            self._first = x, super().evaluate(x)
+        finally:
+            self._fun = plain
+        return self._first[1]
+
+    def evaluate(self, x: Tensor) -> Sample:
+        first, self._first = self._first, None
+        if first is not None and not self.space.any(first[0] != x):
+            return first[1]
+        return super().evaluate(x)
+
+
+def is_smooth_between(oracle: Oracle, start: Tensor, end: Tensor) -> bool:
+    """Whether the curvature in the middle of a segment explains the gradient's change along it.
+
+    The jumps at kinks add to that change, and not to the curvature. This takes four calls.
+    """
+    space = oracle.space
+    short = max(_SHORT, oracle.eps**0.25)
+    first, before, after, last = (
+        oracle.evaluate(space.rounded(start.lerp(end, share))).gradient
+        for share in (0.0, 0.45, 0.45 + short, 1.0)
+    )
+    change = last - first
+    return space.norm((after - before) / short - change) < _AGREEMENT * space.norm(change)
