@@ -1,16 +1,22 @@
 """What `minimize` runs when no method is named: the trust region or the bundle method, by turns.
 
-The first call's operations decide which begins. The bundle method gives way once its function turns
-out to be smooth where it matters, and either gives way when it stalls. The trust region has at most
-one turn.
+The first call's operations decide which begins. Where they allow a kink, probes tell whether one is
+near, and the other method takes over if it suits better. So it does when one stalls. The trust
+region has at most one turn.
 """
 
+import contextlib
+import math
+from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchprox.bundle import bundle_method
+from torchprox.bundle.method import BundleMethod
 from torchprox.core.method import Method, State
+from torchprox.core.oracle import BudgetSpent
 from torchprox.core.prox_term import ProxTerm
 from torchprox.core.result import Record, Status
 from torchprox.core.smoothness import InspectedOracle, is_smooth_between
@@ -18,6 +24,7 @@ from torchprox.trust_region import smooth_method
 from torchprox.trust_region.quadratic import free_mask
 
 _FIRST_PROBE = 50  # calls; most small problems with kinks end sooner. The wait then doubles
+_PROBE_GAIN = 30  # times the latest decrease, along the probed segment
 
 
 class Automatic(Method[State]):
@@ -37,30 +44,40 @@ class Automatic(Method[State]):
         }
         if self._term is None or self._term.valued:
             self._methods["bundle"] = bundle_method(oracle, options, box, term)
-        self._name, self._inner = "", State(x=self.space.zeros(size=0))
+        self._name = "trust-region"
+        self._inner: Any = None
+        self._paused: Any = None  # the bundle method's state, while the trust region has its turn
         self._smooth_tried, self._next_probe, self._convex = False, _FIRST_PROBE, True
 
     def init(self, x: Tensor) -> State:
         return State(x=x)
 
     def start(self, state: State) -> None:
+        # A map applied twice may move a point by rounding, so the methods get the start as given.
         self._oracle.inspect(self._confine(state.x))
-        kinked = self._oracle.may_kink and "bundle" in self._methods
-        self._hand_over(state, "bundle" if kinked else "trust-region")
+        if "bundle" not in self._methods:
+            self._hand_over(state, "trust-region")
+        elif self._oracle.may_kink:
+            self._hand_over(state, "bundle")
+        else:
+            try:
+                self._hand_over(state, "trust-region")
+            except BudgetSpent:
+                self._hand_over(state, "bundle")  # its start takes no further call
+                raise
 
     def step(self, state: State) -> None:
         before, value, inner = state.x, state.value, self._inner
         slope = getattr(inner, "gradient", None)
-        try:
+        with self._mirrored(state):
             self._methods[self._name].step(inner)
-        finally:
-            self._mirror(state)
         stuck = state.status in (Status.STALLED, Status.PRECISION_LIMIT)
         if self._name == "trust-region":
             self._watch_convexity(state, before, value, slope)
-            if stuck and "bundle" in self._methods:
+            if "bundle" in self._methods and (stuck or self._probe(state, value) is False):
                 self._hand_over(state, "bundle")
-        elif not self._smooth_tried and (stuck or self._turns_out_smooth(state, before)):
+        elif not self._smooth_tried and (stuck or self._probe(state, value)):
+            self._paused = None if stuck else inner
             self._hand_over(state, "trust-region")
 
     def _confine(self, x: Tensor) -> Tensor:
@@ -68,27 +85,44 @@ class Automatic(Method[State]):
 
     def _hand_over(self, state: State, name: str) -> None:
         self._convex &= getattr(self._inner, "convex", True)
-        inner = self._methods[name].init(state.x)
-        inner.value = state.value  # in case the budget ends before the next call
-        self._name, self._inner = name, inner
         self._smooth_tried |= name == "trust-region"
+        method = self._methods[name]
+        if isinstance(method, BundleMethod) and self._paused is not None:
+            method.offer(inner := self._paused, state.x)
+        else:
+            method.start(inner := method.init(state.x))
+        with self._mirrored(state):
+            self._name, self._inner = name, inner
+
+    @contextlib.contextmanager
+    def _mirrored(self, state: State) -> Iterator[None]:
         try:
-            self._methods[name].start(inner)
+            yield
         finally:
-            self._mirror(state)
+            inner = self._inner
+            state.x, state.value, state.residual = inner.x, inner.value, inner.residual
+            state.status = inner.status
 
-    def _mirror(self, state: State) -> None:
-        inner = self._inner
-        state.x, state.value, state.residual = inner.x, inner.value, inner.residual
-        state.status = inner.status
+    def _probe(self, state: State, last_value: float) -> bool | None:
+        """Whether f is smooth around the point; None if it is not time to ask.
 
-    def _turns_out_smooth(self, state: State, before: Tensor) -> bool:
-        """Test a segment through the centre, which crosses any kink that the run is following."""
-        due = self.meter.counts.values >= self._next_probe and state.x is not before
-        if state.status is not Status.RUNNING or not due:
-            return False
+        If a kink holds the bundle method back, steepest descent meets it before gaining much more
+        than the latest iteration did. One that holds the trust region back is nearer still.
+        """
+        due = self.meter.counts.values >= self._next_probe and state.value < last_value
+        if state.status is not Status.RUNNING or not (due and self._oracle.may_kink):
+            return None
         self._next_probe = 2 * self.meter.counts.values
-        return is_smooth_between(self._oracle, before, self._confine(before.lerp(state.x, 2.0)))
+        sample = self._oracle.evaluate(state.x)
+        slope = sample.gradient
+        if self._box is not None:
+            slope = slope * free_mask(state.x, slope, self._box)
+        square, variation = self.space.dots((slope, slope), (slope.abs(), state.x.abs()))
+        visible = math.sqrt(self._oracle.eps) * variation  # or rounding would look like kinks
+        gain = max(last_value - state.value, visible) if self._name == "bundle" else visible
+        step = _PROBE_GAIN * gain / (square or math.inf)
+        end = self._confine(torch.add(state.x, slope, alpha=-step))
+        return is_smooth_between(self._oracle, state.x, sample, end)
 
     def _watch_convexity(self, state: State, before: Tensor, value: float, slope: Any) -> None:
         """A value below the last point's tangent plane disproves convexity, as a cut would."""
@@ -106,7 +140,7 @@ class Automatic(Method[State]):
         return shared | own
 
     def extras(self, state: State) -> dict[str, Any]:
-        inner: Any = self._inner
+        inner = self._inner
         info = {"method": self._name, "convex": self._convex}
         if self._name == "trust-region" and state.status is not Status.NON_FINITE:
             slope = inner.gradient
@@ -114,8 +148,7 @@ class Automatic(Method[State]):
                 slope = slope + inner.pull
             elif self._box is not None:
                 slope = slope * free_mask(state.x, slope, self._box)
-            if state.residual < float("inf"):
-                info |= {"subgradient": self.space.to_user(slope), "epsilon": 0.0}
+            info |= {"subgradient": self.space.to_user(slope), "epsilon": 0.0}
         return {"info": info | self._methods[self._name].extras(inner)["info"]}
 
     def explain(self, state: State) -> str:

@@ -27,7 +27,7 @@ def least_deviations(column, dtype, seed):
 def test_one_steep_variable_neither_stalls_the_run_nor_fakes_success(column, dtype):
     for seed in range(4):
         fun, least = least_deviations(column, dtype, seed)
-        result = minimize(fun, torch.zeros(5, dtype=dtype))
+        result = minimize(fun, torch.zeros(5, dtype=dtype), method="bundle")
         assert result.fun == pytest.approx(float(fun(result.x)))
         assert result.fun <= least + (1e-4 if dtype == torch.float32 else 1e-6)
         assert result.success

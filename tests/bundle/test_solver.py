@@ -1,3 +1,4 @@
+import functools
 import math
 import statistics
 
@@ -8,9 +9,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchprox
 from problems.nonsmooth import CLASSIC, NONCONVEX
-from torchprox import Status, minimize, moreau_envelope
+from torchprox import Status, moreau_envelope
 
+minimize = functools.partial(torchprox.minimize, method="bundle")
 F64 = torch.float64
 BY_NAME = {problem.name: problem for problem in CLASSIC + NONCONVEX}
 
@@ -118,6 +121,18 @@ def test_convex_mode_notices_a_nonconvex_function(name):
     assert gap(BY_NAME[name], result.fun) <= 1e-6
     assert not result.info["convex"]
     assert "nonconvex" in result.message
+
+
+def test_a_steep_penalty_on_a_lagrangian_dual_does_not_collapse_the_step():
+    cover, costs = (torch.rand(40, 200) < 0.07).double(), torch.randint(1, 101, (200,)).double()
+    least = -scipy.optimize.linprog(costs, -cover, -torch.ones(40), bounds=(0, 1)).fun
+
+    def dual(prices):
+        return (prices @ cover - costs).relu().sum() - prices.sum() + 200 * (-prices).relu().sum()
+
+    result = minimize(dual, torch.zeros(40, dtype=F64), max_evals=400)
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=1e-7)
 
 
 def test_a_degenerate_metric_steps_to_the_nearest_point_on_the_safeguard():

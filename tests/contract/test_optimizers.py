@@ -33,6 +33,11 @@ def start(*values):
     return torch.tensor(values or (0.3, 0.4, 0.2), dtype=torch.float64, requires_grad=True)
 
 
+def assert_loss(kind, loss, expected):
+    rounding = 1e-15 if kind == "levenberg-marquardt" else 0  # its residuals are square roots
+    assert loss.item() == pytest.approx(expected, rel=rounding, abs=0)
+
+
 def assert_solved(x):
     torch.testing.assert_close(x.detach(), TARGET, rtol=0, atol=2e-2)
 
@@ -43,7 +48,7 @@ def test_reaches_the_minimiser_and_reports_floats(kind):
     subject = Subject(kind, [x])
     assert subject.optimizer.stats == {}
     first = bowl(x).item()
-    assert subject.optimizer.step(subject.closure(lambda: bowl(x))).item() == first
+    assert_loss(kind, subject.optimizer.step(subject.closure(lambda: bowl(x))), first)
     subject.run(lambda: bowl(x))
     assert_solved(x)
     assert subject.converged == (kind in CERTIFYING)
@@ -101,7 +106,7 @@ def test_lr_zero_holds_still_and_later_steps_work(kind):
     assert_solved(x)
 
 
-@certifying
+@pytest.mark.parametrize("kind", [kind for kind in CERTIFYING if kind != "levenberg-marquardt"])
 def test_a_linear_loss_is_unbounded(kind):
     x = start()
     subject = Subject(kind, [x]).run(x.sum, 150)
@@ -231,7 +236,8 @@ def test_the_users_own_changes_to_the_parameters_stand(kind):
     subject = Subject(kind, [x]).run(lambda: bowl(x), 20)
     with torch.no_grad():
         x.fill_(4.0)
-    assert subject.optimizer.step(subject.closure(lambda: bowl(x))) == bowl(start(4, 4, 4))
+    loss = subject.optimizer.step(subject.closure(lambda: bowl(x)))
+    assert_loss(kind, loss, bowl(start(4, 4, 4)).item())
     subject.run(lambda: bowl(x))
     assert_solved(x)
 
@@ -319,6 +325,13 @@ def test_a_bad_closure_is_named_and_changes_nothing(kind):
     subject = Subject(kind, [x])
     with pytest.raises(TypeError, match="closure"):
         subject.optimizer.step()
+    if kind == "levenberg-marquardt":
+        with pytest.raises(ValueError, match="backward"):
+            subject.optimizer.step(lambda: bowl(x).backward())
+        with pytest.raises(TypeError, match="residuals must be"):
+            subject.optimizer.step(lambda: bowl(x).item())
+        assert torch.equal(x, start())
+        return
     constrained = kind.startswith("multipliers")
     with pytest.raises(ValueError, match="scalar"):
         subject.optimizer.step(lambda: (x * 2, None, None) if constrained else x * 2)

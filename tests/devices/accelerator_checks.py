@@ -65,8 +65,10 @@ class AcceleratorChecks:
             {"method": "trust-region", "curvature": "finite-difference", "bounds": (0, 0.5)},
             {"method": "trust-region", "curvature": "quasi-newton"},
             {"equality": lambda x: x[0] - 2, "inequality": lambda x: x.sum() - 3, "bounds": (0, 5)},
+            {"prox": prox.L1(0.05)},
+            {"method": "bundle", "prox": prox.Simplex()},
         ],
-        ids=range(8),
+        ids=range(10),
     )
     def test_variants_of_minimize_match_the_cpu(self, options, device):
         def run(where):
@@ -96,6 +98,21 @@ class AcceleratorChecks:
             )
             assert result.success
             return result.x, result.dual
+
+        assert_matches_cpu(run, device)
+
+    @pytest.mark.parametrize(
+        "options", [{}, {"subproblem": "cg"}, {"bounds": (0, 1.5), "loss": "huber"}], ids=range(3)
+    )
+    def test_least_squares_matches_the_cpu(self, options, device):
+        def run(where):
+            t = torch.linspace(0, 2, 20).to(where)
+            y = 2 * (-t).exp() + (9 * t).sin() / 20
+            result = torchprox.least_squares(
+                lambda b: b[0] * (-b[1] * t).exp() - y, torch.ones(2).to(where), **options
+            )
+            assert result.success
+            return [t for t in (result.x, result.info["covariance"]) if t is not None]
 
         assert_matches_cpu(run, device)
 

@@ -5,6 +5,7 @@ import math
 
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 import torchprox
 
@@ -20,6 +21,7 @@ _CLASSES = {
     "bundle": (torchprox.ProximalBundle, {}),
     "trust-region": (torchprox.TrustRegion, {}),
     "multipliers": (torchprox.ProximalMultipliers, {}),
+    "levenberg-marquardt": (torchprox.LevenbergMarquardt, {}),
     "proximal-point": (torchprox.ProximalPoint, {}),
     "extragradient": (torchprox.Extragradient, {}),
 }
@@ -27,6 +29,33 @@ _CLASSES = {
 
 def _flat(params):
     return [p for item in params for p in (item["params"] if isinstance(item, dict) else [item])]
+
+
+class _Summands(TorchFunctionMode):
+    """Notes the tensors that a loss sums or averages."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = []
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        if (
+            func in (torch.Tensor.sum, torch.Tensor.mean)
+            and output.requires_grad
+            and not output.ndim
+        ):
+            self.found.append(args[0])
+        return output
+
+
+def residuals_of(loss):
+    """Residuals whose squares sum to twice `loss()`, which adds up terms that are not negative."""
+    with _Summands() as summands:
+        value = loss()
+    weights = torch.autograd.grad(value, summands.found, retain_graph=True)
+    squares = torch.cat([(2 * w * t).flatten() for w, t in zip(weights, summands.found)])
+    return torch.where(squares == 0, 1.0, squares).sqrt() * (squares != 0)
 
 
 class Subject:
@@ -65,6 +94,8 @@ class Subject:
             value.backward()
             return value
 
+        if self.kind == "levenberg-marquardt":
+            return lambda: residuals_of(loss)
         return constrained if self.kind.startswith("multipliers") else plain
 
     def run(self, loss, steps=None):
@@ -143,6 +174,8 @@ def _minimize(method):
 
 
 SOLVERS = {
+    "default": _minimize(None),
+    "prox": lambda fun, x0, **options: torchprox.minimize(fun, x0, prox=lambda x, _: x, **options),
     **{name: _minimize(name) for name in ("bundle", "trust-region", "multipliers")},
     **{
         name: _saddle(name)

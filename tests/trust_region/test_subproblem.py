@@ -64,7 +64,9 @@ def test_every_solver_gives_the_cauchy_decrease_even_badly_preconditioned(
     quadratic = Quadratic(SPACE, gradient, norm, hessian.mv, solver=solver, **options)
     for shorter in (radius, radius / 5):
         bound = norm * min(shorter, norm / torch.linalg.matrix_norm(hessian, 2).item()) / 2
-        assert -model(gradient, hessian, quadratic.step(shorter, gradient * 0, None).vector) >= bound * (1 - 1e-9)
+        assert -model(
+            gradient, hessian, quadratic.step(shorter, gradient * 0, None).vector
+        ) >= bound * (1 - 1e-9)
 
 
 def test_the_compact_matrices_are_the_bfgs_recursion():

@@ -121,6 +121,15 @@ class BundleMethod(Method[BundleState]):
             ):
                 self._rescale(state)
 
+    def offer(self, state: BundleState, x: Tensor) -> None:
+        """Move the centre to a point found by other means, if it is lower."""
+        with self.oracle.applied(state):
+            trial = self.model.trial(state, x / state.units, state.step)
+            self.model.add(state, trial)
+            if trial.index >= 0 and trial.sample.value < state.value:
+                descend(self.model, state, trial)
+                self.model.test(state)
+
     def _rescale(self, state: BundleState) -> None:
         """Begin again in balanced units, if unequal slopes may be what stopped the run."""
         fixed = self.options.metric == "fixed" or self.options.search == "exact"

@@ -87,16 +87,17 @@ class InspectedOracle(FunctionOracle):
         return super().evaluate(x)
 
 
-def is_smooth_between(oracle: Oracle, start: Tensor, end: Tensor) -> bool:
+def is_smooth_between(oracle: Oracle, start: Tensor, first: Sample, end: Tensor) -> bool:
     """Whether the curvature in the middle of a segment explains the gradient's change along it.
 
-    The jumps at kinks add to that change, and not to the curvature. This takes four calls.
+    The jumps at kinks add to that change, and not to the curvature. `first` is the sample at
+    `start`, and this takes three more calls.
     """
     space = oracle.space
     short = max(_SHORT, oracle.eps**0.25)
-    first, before, after, last = (
+    before, after, last = (
         oracle.evaluate(space.rounded(start.lerp(end, share))).gradient
-        for share in (0.0, 0.45, 0.45 + short, 1.0)
+        for share in (0.45, 0.45 + short, 1.0)
     )
-    change = last - first
+    change = last - first.gradient
     return space.norm((after - before) / short - change) < _AGREEMENT * space.norm(change)

@@ -53,6 +53,7 @@ class CompositeState(State):
         steepest: Each entry's largest gradient so far.
         curvature: The model's, while there are no pairs.
         settled: Whether the latest step's decrease was negligible.
+        size: The norm of x.
     """
 
     gradient: Tensor
@@ -69,6 +70,7 @@ class CompositeState(State):
     least_residual: float = math.inf
     idle_steps: int = 0
     step_length: float = 0.0
+    size: float = 0.0
 
 
 class _Proposal(NamedTuple):
@@ -109,14 +111,17 @@ class CompositeMethod(Method[CompositeState]):
         lbfgs = state.pairs.matrices(self.space)
         product, norm = lbfgs.hessian_and_norm() if lbfgs else (None, state.curvature)
         product = product or (lambda v: v * state.curvature)
-        variation = self.space.dot(state.gradient.abs(), state.x.abs())
-        rounding = 10 * self.oracle.eps * (abs(state.value) + variation)
         for _ in range(_MAX_REJECTIONS):
             point, pull = self._solve_model(state, product, norm)
             move = point - state.x
-            slope, bend, bound, square = self.space.dots(
-                (state.gradient, move), (move, product(move)), (pull, move), (move, move)
+            slope, bend, bound, square, variation = self.space.dots(
+                (state.gradient, move),
+                (move, product(move)),
+                (pull, move),
+                (move, move),
+                (state.gradient.abs(), state.x.abs()),
             )
+            rounding = 10 * self.oracle.eps * (abs(state.value) + variation)
             counted = self.term.value(point) - self.term.value(state.x)
             rise = counted if self.term.valued else bound  # of r; convexity gives the bound
             predicted = -(slope + bend / 2 + rise)
@@ -125,9 +130,8 @@ class CompositeMethod(Method[CompositeState]):
                 decrease = state.value - sample.value + counted - rise
                 if sample.finite and decrease + rounding >= 0.1 * predicted:
                     state.damping /= _DAMPING_FACTOR if decrease + rounding >= predicted / 2 else 1
-                    state.step_length = math.sqrt(square)
                     self._accept(state, _Proposal(point, pull), sample, move)
-                    self._judge(state, predicted, rounding)
+                    self._judge(state, predicted, rounding, norm)
                     return
             state.damping = max(_DAMPING_FACTOR * state.damping, bend / square if square else norm)
         state.status = Status.STALLED
@@ -158,7 +162,8 @@ class CompositeMethod(Method[CompositeState]):
     ) -> None:
         # Curvature along a variable that r holds in place is beside the point.
         change = (sample.gradient - state.gradient).mul_(move != 0)
-        bend, square = self.space.dots((move, change), (move, move))
+        bend, square, size = self.space.dots((move, change), (move, move), (proposal.point,) * 2)
+        state.step_length, state.size = math.sqrt(square), math.sqrt(size)
         if bend > 0:
             state.pairs.add(move, change)
             state.curvature = bend / square
@@ -168,7 +173,9 @@ class CompositeMethod(Method[CompositeState]):
         state.value, state.gradient = sample.value, sample.gradient
         state.steepest = torch.maximum(state.steepest, sample.gradient.abs())
 
-    def _judge(self, state: CompositeState, predicted: float, rounding: float) -> None:
+    def _judge(
+        self, state: CompositeState, predicted: float, rounding: float, stiffness: float
+    ) -> None:
         space, tol = self.space, self.tol
         finest, decrease = resolution(tol, self.oracle.eps), abs(state.first_value - state.value)
         settled = predicted <= max(tol * abs(state.value), rounding, finest**2 * decrease)
@@ -176,6 +183,9 @@ class CompositeMethod(Method[CompositeState]):
             hessian = difference_product(self._smooth, state.x, state.gradient)
             state.terms = product_terms(space, hessian, state.x)
         floor = state.steepest * (finest / (tol or 1.0))  # for an entry whose terms all vanish
+        # Where f has never pulled, only the map's rounding is left to compare with.
+        noise = 100 * self.oracle.eps * state.size * stiffness
+        floor = torch.where(floor > 0, floor, noise / (tol or 1.0))
         terms = state.gradient, state.pull, state.terms * settled, floor
         state.settled = settled
         state.residual = worst_error(space, state.gradient + state.pull, *terms)
@@ -183,7 +193,7 @@ class CompositeMethod(Method[CompositeState]):
         idle = predicted <= rounding and state.residual >= state.least_residual
         state.idle_steps = state.idle_steps + 1 if idle else 0
         state.least_residual = min(state.least_residual, state.residual)
-        far = space.norm(state.x) > space.horizon * state.reach
+        far = state.size > space.horizon * state.reach
         deep = decrease > space.horizon * (state.first_slope * state.reach + abs(state.first_value))
         if settled and state.residual <= tol:
             confirm(state, Steadiness(), lambda: self._repeats(state))

@@ -71,6 +71,10 @@ class TrustRegionLoop(Method[S]):
         """Take in the accepted step that led to `state.x`, whose norm is `size`."""
 
     @abc.abstractmethod
+    def _is_idle(self, state: S, step: Step, gain: float) -> bool:
+        """Whether that step, which lowered f by `gain`, achieved nothing beyond rounding."""
+
+    @abc.abstractmethod
     def _judge(self, state: S) -> None:
         """Set the status after an iteration."""
 
@@ -173,13 +177,11 @@ class TrustRegionLoop(Method[S]):
         return True
 
     def _accept(self, state: S, step: Step, trial: Trial, size: float) -> None:
-        move, hidden = trial.point - state.x, step.decrease <= self._rounding(state)
+        move, gain = trial.point - state.x, state.value - trial.sample.value
         state.last_residual, last_gradient = state.residual, state.gradient
         self._adopt(state, trial)
         self._note_step(state, step, move, last_gradient, size)
-        idle = hidden and state.residual > state.last_residual / 2
-        inside = step.exit is not Exit.BOUNDARY
-        state.idle_steps = state.idle_steps + 1 if idle and (inside or state.ratio < 0.99) else 0
+        state.idle_steps = state.idle_steps + 1 if self._is_idle(state, step, gain) else 0
 
     def _ratio(self, state: S, step: Step, trial: Sample) -> float:
         """The true decrease over the predicted one, which is 1 where both are only rounding."""

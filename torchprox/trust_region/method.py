@@ -166,12 +166,17 @@ class TrustRegionMethod(TrustRegionLoop[TrustRegionState]):
 
     # The verdict
 
+    def _is_idle(self, state: TrustRegionState, step: Step, gain: float) -> bool:
+        growing = step.exit is Exit.BOUNDARY and state.ratio >= 0.99
+        hidden = step.decrease <= self._rounding(state)
+        return hidden and not growing and state.residual > state.last_residual / 2
+
     def _is_near(self, residual: float, idle_steps: int) -> bool:
         return residual <= self.tol or idle_steps > 0
 
     def _judge(self, state: TrustRegionState) -> None:
         small = state.residual <= self.tol and (state.settled or not state.residual)
-        stuck = state.status is not Status.RUNNING or (state.idle_steps and state.settled)
+        stuck = state.status is not Status.RUNNING or state.idle_steps
         if state.status is not Status.UNBOUNDED and (small or (stuck and state.steadiness.trusted)):
             self._verify(state, *self._checked_hessian(state), passed=small)
         if state.status is Status.UNBOUNDED and not falls_without_limit(

@@ -20,7 +20,7 @@ from torchprox.trust_region.fitting.model import DenseModel, Sizes, stack_ranks
 from torchprox.trust_region.fitting.options import FitOptions
 from torchprox.trust_region.fitting.oracle import ResidualOracle
 from torchprox.trust_region.fitting.uncertainty import uncertainty
-from torchprox.trust_region.loop import Trial, TrustRegionLoop
+from torchprox.trust_region.loop import MAX_IDLE_STEPS, Trial, TrustRegionLoop
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs
 from torchprox.trust_region.quadratic import CAREFUL_CG_STEPS, Quadratic
@@ -31,6 +31,7 @@ _MAX_DENSE_ENTRIES = 2**24  # 128 MB in float64
 _MAX_DENSE_SIDE = 1500  # the backward passes and the SVD then take some seconds
 _FEW_VARIABLES = 32  # a model this small is no network, whatever its tensors' shapes
 _ACCEPT_RATIO = 1e-4  # MINPACK's: a Jacobian is dear, so any real decrease is kept
+_NOISY = 1e-4  # a column that two ways of computing it disagree on by this much is rounding error
 _CORRECTIONS = 6  # of one step; each is far cheaper than a Jacobian
 _LONGEST_CORRECTION = 0.5  # of the step; a longer one means that second order does not describe it
 
@@ -110,6 +111,10 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
 
     def _evaluate(self, state: FitState, x: Tensor) -> Trial:
         sample, residuals, leaves = self.oracle.sample(x)
+        if leaves and x is not state.x and self._product is not None:
+            counts = len(self._product.residuals), len(residuals)
+            if counts[0] != counts[1]:
+                raise ValueError(f"Each point needs the same number of residuals; got {counts}.")
         transposable = state.source is not Source.DIFFERENCES
         jacobian = Jacobian(self.oracle, x, residuals, leaves, transposable=transposable)
         if state.source is Source.UNDECIDED and sample.finite:
@@ -125,6 +130,13 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
 
     def _rounding(self, state: FitState) -> float:
         return super()._rounding(state) + min(self.oracle.eps, 1e-6) * state.blur
+
+    def _is_idle(self, state: FitState, step: Step, gain: float) -> bool:
+        """By the true gain: near a large residual's minimum, the model goes on promising more.
+
+        Each idle step may rise by rounding, and winning that back is no gain.
+        """
+        return gain <= 2 * MAX_IDLE_STEPS * self._rounding(state)
 
     # The model and its step
 
@@ -155,16 +167,16 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
         self._dense, matrix, rows = None, None, self._row_count(jacobian)
         if self._is_dense(rows):
             matrix = jacobian.weighted(self._matrix(state, jacobian).T).T
-            sizes = Sizes.measure(matrix, jacobian.row_sizes, state.x)
+            sizes = Sizes.measure(matrix, jacobian, state.x)
         else:
             sizes = Sizes.estimate(space, jacobian, state.x)
-        self._note_sizes(state, sizes, jacobian.row_sizes, scaled=self._scales_columns(rows))
+        real = self._note_sizes(state, sizes, jacobian.row_sizes, scaled=self._scales_columns(rows))
         units = torch.where(state.scales > 0, state.scales, 1.0).reciprocal_()
         free = self._free(state)
         gradient = state.gradient if free is None else state.gradient * free
         state.residual, norm = self._residual(state, gradient, None), space.norm(gradient * units)
         if matrix is not None:
-            scaled = stack_ranks(matrix * units, self.oracle.ranks)
+            scaled = stack_ranks(matrix * (units * real), self.oracle.ranks)
             self._dense = DenseModel(space, state.gradient, norm, scaled, units), matrix
             return self._dense[0]
         careful = state.residual <= self.tol or state.idle_steps
@@ -179,10 +191,17 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
             steps=(least, self._max_cg_steps(state)),
         )
 
-    def _note_sizes(self, state: FitState, sizes: Sizes, rows: Tensor, *, scaled: bool) -> None:
-        """Update the units, the gradient's terms and the estimates of rounding."""
+    def _note_sizes(self, state: FitState, sizes: Sizes, rows: Tensor, *, scaled: bool) -> Tensor:
+        """Update the units, the gradient's terms and the estimates of rounding.
+
+        Returns the columns that are more than rounding error. One that is not, as for a bias before
+        a centring, must not be scaled up, and its gradient has nothing to be tested against.
+        """
         mean = self.oracle.ranks.mean
-        state.terms, norms = mean(sizes.terms), mean(sizes.squares).sqrt()
+        norms = mean(sizes.squares).sqrt()
+        real = mean(sizes.errors) <= max(_NOISY, 10 * math.sqrt(self.oracle.eps)) * norms
+        state.terms = torch.where(real, mean(sizes.terms), torch.finfo(self.space.dtype).max)
+        norms *= real
         # A column keeps its largest norm, or a variable would run off along its plateau. The limit
         # keeps it visible in the factorisation after a start at which it was enormous.
         remembered = state.scales.clamp(norms, norms / math.sqrt(self.space.eps))
@@ -193,6 +212,7 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
         if not state.radius:
             size, misfit = self.space.norm(state.x * state.scales), math.sqrt(2 * state.value)
             state.radius = size if size > self.tol * misfit else misfit if scaled else 1.0
+        return real
 
     def _improve(self, state: FitState, step: Step, trial: Trial) -> Trial:
         """Bend a poor step along the valley, by solving again for what the linear model missed.

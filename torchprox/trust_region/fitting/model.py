@@ -44,29 +44,35 @@ class Sizes(NamedTuple):
         squares: The columns' squared norms.
         row_terms: `|J| |x|`, the size of the terms in each residual.
         terms: `|J|'(|r| + |J| |x|)`, the size of the terms in each entry of the gradient.
+        errors: Each column's rounding error, from one product computed in two ways.
     """
 
     squares: Tensor
     row_terms: Tensor
     terms: Tensor
+    errors: Tensor
 
     @classmethod
-    def measure(cls, matrix: Tensor, row_sizes: Tensor, x: Tensor) -> "Sizes":
+    def measure(cls, matrix: Tensor, jacobian: Jacobian, x: Tensor) -> "Sizes":
         magnitudes = matrix.abs()
         row_terms = magnitudes @ x.abs()
-        terms = (row_sizes + row_terms) @ magnitudes
-        return cls(magnitudes.square_().sum(0), row_terms, terms)
+        terms = (jacobian.row_sizes + row_terms) @ magnitudes
+        rows = jacobian.random_rows(0)
+        errors = (rows @ matrix - jacobian.adjoint(rows)).abs_().nan_to_num_(0.0, 0.0)
+        return cls(magnitudes.square_().sum(0), row_terms, terms, errors)
 
     @classmethod
     def estimate(cls, space: Space, jacobian: Jacobian, x: Tensor) -> "Sizes":
         """From products with random vectors. Sums of sizes come out too small, which is safe."""
         row_terms = jacobian.times(x * space.random(1).sign()).abs().nan_to_num_(0.0, 0.0)
-        squares, terms = space.zeros(), space.zeros()
+        (squares, terms, images), total = space.zeros(3), torch.zeros_like(row_terms)
         for seed in range(_PROBES):
             rows = jacobian.random_rows(seed)
-            squares += jacobian.adjoint(rows).square_()
+            image = jacobian.adjoint(rows)
+            total, images, squares = total + rows, images + image, squares + image * image
             terms += jacobian.adjoint(rows * (jacobian.row_sizes + row_terms)).abs_()
-        return cls(squares / _PROBES, row_terms, terms / _PROBES)
+        errors = (jacobian.adjoint(total) - images).abs_().nan_to_num_(0.0, 0.0)
+        return cls(squares / _PROBES, row_terms, terms / _PROBES, errors)
 
 
 def stack_ranks(matrix: Tensor, ranks: Ranks) -> Tensor:
