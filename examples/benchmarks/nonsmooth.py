@@ -7,14 +7,14 @@ import torch
 
 import peers
 import torchprox
-from problems.nonsmooth import CLASSIC, LARGE, NONCONVEX
+from problems.nonsmooth import CLASSIC, LARGE, NONCONVEX, set_cover_dual
 from reporting import bar_chart, calls_to_gap, command_line, solved_and_mean, write_table
 
 BUDGET = 2000
 
 
 def ours(problem, **options):
-    return functools.partial(torchprox.minimize, convex=problem.convex, **options)
+    return functools.partial(torchprox.minimize, method="bundle", convex=problem.convex, **options)
 
 
 def compare(sets, quick):
@@ -36,9 +36,22 @@ def compare(sets, quick):
             )
             rows[-1] += [solved, mean]
             means.setdefault(label, {})[name] = mean
-    header = ["solver", *(f"{name}: {what}" for name in sets for what in ("solved", "calls"))]
+    header = ["solver", *(f"{name}: {what}" for name in sets for what in ("reached", "calls"))]
     write_table("nonsmooth", header, rows, quick=quick)
     bar_chart("nonsmooth", means, "calls to a gap of 1e-6", quick=quick)
+
+
+def own_stop(sets, quick):
+    rows = []
+    for name, problems in sets.items():
+        for label, solve in {"bundle": ours, "default": lambda _: torchprox.minimize}.items():
+            costs = []
+            for p in problems:
+                result = solve(p)(p.fun, p.x0, max_evals=BUDGET)
+                right = result.fun - p.f_star <= 1e-6 * (1 + abs(p.f_star))
+                costs.append(result.evaluations.values if result.success and right else None)
+            rows.append([name, label, *solved_and_mean(costs, BUDGET)])
+    write_table("nonsmooth-stop", ["set", "method", "solved", "calls"], rows, quick=quick)
 
 
 def check_claims(problems, quick):
@@ -60,8 +73,10 @@ def main():
     torch.set_num_threads(args.threads)
     warnings.simplefilter("ignore")
     sets = {"classic": CLASSIC, "nonconvex": NONCONVEX, "n = 1000": LARGE}
+    duals = {"set cover": [set_cover_dual(seed) for seed in range(10, 14)]}
     sets = {"classic": CLASSIC[:1]} if args.quick else sets
     compare(sets, args.quick)
+    own_stop(sets if args.quick else sets | duals, args.quick)
     check_claims([problem for problems in sets.values() for problem in problems], args.quick)
 
 

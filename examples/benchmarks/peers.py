@@ -27,7 +27,7 @@ def adam(lr):
     return lambda fun, x0: _descend(lambda p: torch.optim.Adam(p, lr), fun, x0, 10**4)
 
 
-def scipy_method(method):
+def scipy_method(method, gtol=1e-14):
     """Products reuse the graph of the point's gradient, as ours do."""
 
     def solve(fun, x0):
@@ -57,13 +57,13 @@ def scipy_method(method):
                 0
             ].numpy()
 
-        scipy.optimize.minimize(
+        return scipy.optimize.minimize(
             value_and_gradient,
             x0.numpy(),
             method=method,
             jac=True,
             hessp=None if method == "BFGS" else product,
-            options={"gtol": 1e-14, "maxiter": 5000},
+            options={"gtol": gtol, "maxiter": 5000},
         )
 
     return solve

@@ -65,7 +65,9 @@ def overhead(rows, columns, quick):
         w = torch.zeros(columns, dtype=dtype, requires_grad=True)
         seconds = bare = math.inf
         for _ in range(3):  # the oracle is bound by memory, whose speed drifts
-            result, own = timed(lambda w=w, f=hinge: torchprox.minimize(f, w, max_evals=300))
+            result, own = timed(
+                lambda w=w, f=hinge: torchprox.minimize(f, w, method="bundle", max_evals=300)
+            )
             calls = result.evaluations.values
             alone = timed(lambda w=w, f=hinge, n=calls: [f(w).backward() for _ in range(n)])[1]
             seconds, bare = min(seconds, own), min(bare, alone)

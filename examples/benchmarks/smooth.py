@@ -42,7 +42,14 @@ def reaches(solve, problem):
     return False
 
 
-def backward_passes(solve, problem):
+def succeeds(solve, problem):
+    with contextlib.suppress(ValueError, RuntimeError, ZeroDivisionError, Reached):
+        result = solve(problem.fun, problem.x0.clone())
+        return result.success and result.fun - problem.f_star <= 1e-8 * (1 + abs(problem.f_star))
+    return False
+
+
+def backward_passes(solve, problem, outcome=reaches):
     """Gradients plus Hessian products, counted alike for every solver; None on a miss."""
     count, run_backward = 1, torch.autograd._engine_run_backward  # 1 for the final point
 
@@ -54,7 +61,7 @@ def backward_passes(solve, problem):
         return run_backward(*args, **kwargs)
 
     with mock.patch("torch.autograd._engine_run_backward", counting):
-        return count if reaches(solve, problem) else None
+        return count if outcome(solve, problem) else None
 
 
 def unconstrained(problems, quick):
@@ -76,10 +83,28 @@ def unconstrained(problems, quick):
         rows.append(
             [label, f"{len(seconds[label])} of {len(problems)}", geometric_mean(counts), ratio]
         )
-    header = ["solver", "solved", "gradients + products", "our time over its"]
+    header = ["solver", "reached", "gradients + products", "our time over its"]
     write_table(threaded("smooth"), header, rows, quick=quick)
     costs = {label: {name: n or BUDGET for name, n in own.items()} for label, own in passes.items()}
     bar_chart("smooth", costs, "gradients + products", quick=quick)
+
+
+def own_stop(problems, quick):
+    solvers = {
+        "torchprox": SOLVERS["torchprox"],
+        "torchprox, default method": torchprox.minimize,
+        **{
+            f"scipy {name}": peers.scipy_method(name, 1e-8)
+            for name in ("trust-ncg", "trust-krylov")
+        },
+    }
+    rows = []
+    for label, solve in solvers.items():
+        passes = {p.name: backward_passes(solve, p, succeeds) for p in problems}
+        averaged = [count or BUDGET for name, count in passes.items() if name not in UNAVERAGED]
+        solved = sum(count is not None for count in passes.values())
+        rows.append([label, f"{solved} of {len(problems)}", geometric_mean(averaged)])
+    write_table("smooth-stop", ["solver", "solved", "gradients + products"], rows, quick=quick)
 
 
 def multipliers(problem, x0):
@@ -108,7 +133,7 @@ def constrained(problems, quick):
                     functools.partial(solve, p, p.x0 + noise * (seed > 0))
                 )
                 runs.append((bool(is_optimal(p, x)), success, seconds))
-            solved = f"{sum(optimal for optimal, _, _ in runs)} of {len(runs)}"
+            solved = f"{sum(optimal and success for optimal, success, _ in runs)} of {len(runs)}"
             elsewhere = sum(success and not optimal for optimal, success, _ in runs)
             rows.append(
                 [starts, label, solved, elsewhere, 1e3 * statistics.median(run[2] for run in runs)]
@@ -124,6 +149,7 @@ def main():
     count = 1 if args.quick else None
     unconstrained(SMOOTH[:count], args.quick)
     if args.threads == 1:
+        own_stop(SMOOTH[:count], args.quick)
         constrained(CONSTRAINED[:count], args.quick)
 
 

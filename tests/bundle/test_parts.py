@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchprox.bundle.candidate import boxed_candidate
+from torchprox.bundle.constrained import InBox, constrained_candidate
 from torchprox.bundle.cuts import Cuts
 from torchprox.bundle.metric import Shape, update_inverse
 from torchprox.bundle.simplex_qp import solve_simplex_qp
@@ -88,7 +88,7 @@ def test_the_boxed_candidate_matches_slsqp(seed):
         filled(space, torch.tensor(slopes), errors),
         (torch.tensor(lower), torch.tensor(upper)),
     )
-    candidate = boxed_candidate(space, cuts, room, 2.0, errors, None, np.zeros(4))
+    candidate = constrained_candidate(InBox(space, cuts, 2.0, room), errors, None, np.zeros(4))
     truth = scipy.optimize.minimize(
         lambda z: z[0] + z[1:] @ z[1:] / 4,
         np.zeros(6),

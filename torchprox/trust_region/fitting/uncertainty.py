@@ -16,7 +16,7 @@ _MAX_COVARIANCE = 2000  # variables; beyond, only its diagonal is formed
 def uncertainty(space: Space, matrix: Tensor, residuals: Tensor, loss: Loss) -> dict[str, Any]:
     """`s^2 (J'J)^-1`, with infinite variance for a variable that the data do not determine.
 
-    s^2 is Huber's estimate for an M-estimator (Robust Statistics, section 7.6), without its
+    s^2 is Huber's estimate for an M-estimator, without its
     small-sample factor. For the squared loss that is `|r|^2 / (rows - rank)`.
     """
     norms = torch.linalg.vector_norm(matrix, dim=0)
