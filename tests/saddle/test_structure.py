@@ -137,6 +137,13 @@ def test_without_second_derivatives_auto_goes_on_and_interior_point_says_so():
         )
 
 
+def test_a_hessian_too_large_to_factor_is_refused():
+    w0 = torch.zeros(20000)
+    problem = lambda w: w.diff().square().sum(), torch.ones(20000, 1), None, w0, w0[:1]
+    with pytest.raises(ValueError, match="dense 20001 x 20001"):
+        solve_saddle(*problem, method="interior-point")
+
+
 def test_a_concave_function_is_not_solved_at_its_maximum():
     problem = lambda w: -(w @ w), torch.zeros(1, 1), None, vector(1), vector(0)
     assert solve_saddle(*problem).status is Status.UNBOUNDED

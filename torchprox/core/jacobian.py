@@ -1,5 +1,6 @@
 """Dense Jacobians and Hessians of small problems."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchprox.core.oracle import Meter, differentiate
 from torchprox.core.space import Space
 
-_CHUNK = 64  # rows per backward pass, each of which takes the memory of a gradient's graph
+_CHUNK = 128  # rows per backward pass, each of which takes the memory of a gradient's graph
 
 
 def jacobian(outputs: Tensor, leaves: Sequence[Tensor], space: Space, meter: Meter) -> Tensor:
@@ -25,19 +26,18 @@ def jacobian(outputs: Tensor, leaves: Sequence[Tensor], space: Space, meter: Met
 
 
 def _rows(outputs: Tensor, leaves: Sequence[Tensor], weights: Tensor, space: Space) -> Tensor:
+    def row(weight: Tensor) -> tuple[Tensor, ...]:
+        return torch.autograd.grad(outputs, leaves, weight, retain_graph=True, materialize_grads=True)
+
     try:
-        parts = torch.autograd.grad(
-            outputs, leaves, weights, retain_graph=True, allow_unused=True, is_grads_batched=True
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="There is a performance drop")
+            parts = torch.vmap(row)(weights)
     except RuntimeError:  # some backward passes cannot be vectorised, or not in this much memory
-        rows = (differentiate(outputs, leaves, row, graph=False) for row in weights)
-        return torch.stack([space.flatten(row) for row in rows])
-    count = len(weights)
-    blocks = [
-        space.zeros(count, size=leaf.numel()) if part is None else part.reshape(count, leaf.numel())
-        for part, leaf in zip(parts, leaves)
-    ]
-    return torch.cat(blocks, 1).to(space.dtype)
+        rows = (differentiate(outputs, leaves, weight, graph=False) for weight in weights)
+        return torch.stack([space.flatten(own) for own in rows])
+    blocks = [part.reshape(len(weights), leaf.numel()) for part, leaf in zip(parts, leaves)]
+    return torch.cat(blocks, 1).to(space.dtype).detach()
 
 
 def joined(gradients: Sequence[Tensor | None], leaves: Sequence[Tensor]) -> Tensor:

@@ -14,7 +14,7 @@ from torchprox.saddle.baselines import ExtragradientMethod, MirrorProxMethod
 from torchprox.saddle.baxg import BaxgMethod
 from torchprox.saddle.classic import ClassicMethod
 from torchprox.saddle.halpern import HalpernMethod, separable_curvatures
-from torchprox.saddle.interior import InteriorPointMethod, affordable, boxed
+from torchprox.saddle.interior import InteriorPointMethod, affordable, boxed, factored_size
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.primal_dual import PrimalDualMethod
 from torchprox.saddle.problem import Problem
@@ -47,15 +47,19 @@ def solver_method(problem: Problem, options: SaddleOptions) -> Method[Any]:
     if options.method == "interior-point":
         if not boxed(problem):
             raise ValueError("method='interior-point' needs each prox to be a Box or None.")
-        if problem.A.shape[0] * problem.A.shape[1] > MAX_DENSE_ENTRIES:
-            raise ValueError(
-                f"method='interior-point' needs A as a dense matrix, and {problem.A.shape} is too "
-                "large. Use method='primal-dual'."
-            )
+        _refuse_if_too_large(*problem.A.shape)
         return Relay(problem, options)
     method = gradient_method(problem, options)  # which also checks the options against the problem
     adapts = options.method in ("auto", "baxg", "primal-dual") and options.lipschitz is None
     return Relay(problem, options) if adapts and problem.space.eps < 1e-6 else method
+
+
+def _refuse_if_too_large(rows: int, columns: int) -> None:
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"method='interior-point' needs a dense {rows} x {columns} matrix here, which is too "
+            "large. Use method='primal-dual'."
+        )
 
 
 def _candidates(
@@ -64,6 +68,8 @@ def _candidates(
     """The methods to try, best first."""
     if options.method == "interior-point":
         if structure is not None:
+            size = factored_size(problem, structure)
+            _refuse_if_too_large(size, size)
             with contextlib.suppress(Unsuited):
                 yield InteriorPointMethod(problem, options, structure)
         raise ValueError(
@@ -81,6 +87,7 @@ def _candidates(
         if name == "primal-dual" and (diagonals := separable_curvatures(problem, structure)):
             yield HalpernMethod(rescaled(problem), options, diagonals)
         problem = rescaled(problem, structure.expansion)
+    del structure  # and its graph
     yield _METHODS[name](problem, options)
 
 
@@ -124,8 +131,10 @@ class Relay(Method[State]):
         try:
             self._method.step(self._state)
             self._state.iterations += 1
-            lost = self._state.status is Status.STALLED and self._state.residual > self._method.tol
-            gave_up = lost and self._method.name == "interior-point" != self._options.method
+            chosen = (
+                isinstance(self._method, InteriorPointMethod) and self._options.method == "auto"
+            )
+            gave_up = chosen and self._state.status is Status.STALLED
         except Unsuited:
             gave_up = True
         finally:

@@ -103,7 +103,7 @@ S = TypeVar("S", bound=SaddleState)
 class SaddleMethod(Method[S]):
     name: str
     norm_steps = 30
-    ray_interval = 4  # iterations between the attempts to find a ray
+    ray_interval = 4  # iterations between the attempts to find a ray, at first
 
     def __init__(self, problem: Problem, options: SaddleOptions) -> None:
         super().__init__(problem.space, problem.oracle.meter)
@@ -225,22 +225,15 @@ class SaddleMethod(Method[S]):
 
         if not state.curvatures.any():
             return self.space.zeros(), self.space.zeros()
-        return product_terms(self.space, secant, state.x), -secant(-state.x).nan_to_num(
-            0.0, 0.0, 0.0
-        )
+        bent = -secant(-state.x).nan_to_num(0.0, 0.0, 0.0)
+        return product_terms(self.space, secant, state.x), bent
 
     def _error_by_entry(self, state: S, curved: Tensor, bent: Tensor) -> float:
         problem, players, moves = self.problem, [], []
-        vectors = (
-            state.x,
-            state.gradient + state.skew,
-            state.gradient,
-            curved,
-            bent,
-            problem.A.units,
-        )
-        for index, own in enumerate(zip(*map(problem.split, vectors))):
-            (x, slope, gradient, curved, bent, units), side = own, problem.sides[index]
+        slopes, all_units = state.gradient + state.skew, problem.A.units
+        vectors = map(problem.split, (state.x, slopes, state.gradient, curved, bent, all_units))
+        for index, (side, *own) in enumerate(zip(problem.sides, *vectors)):
+            x, slope, gradient, curved, bent, units = own
             player = Player(
                 x=x,
                 slope=slope,
@@ -262,7 +255,7 @@ class SaddleMethod(Method[S]):
 
     def _seek_ray(self, state: S, move: Tensor) -> None:
         """A player whose own residual stays put may be running off along a ray."""
-        if (state.iterations + 1) % self.ray_interval:
+        if (state.iterations + 1) % max(self.ray_interval, state.iterations // 16):
             return
         stays = state.residuals > 0.9 * state.marked_residuals
         state.marked_residuals = state.residuals.copy()

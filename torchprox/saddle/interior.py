@@ -24,7 +24,7 @@ from torchprox.saddle.problem import Problem
 from torchprox.saddle.structure import Expansion, Structure, Unsuited, agrees
 
 _PATIENCE = 12  # iterations without a better residual or a much smaller gap
-_ATTEMPTS = 20
+_ATTEMPTS = 20  # tenfold rises of the proximal weight within one step
 _FIRST_PROXIMAL = 1e-3  # in units where a typical curvature is 1
 _MAX_FLOPS = 4e9  # multiply-adds per factorisation; a fraction of a second on one core
 _MAX_ENTRIES = 2**24
@@ -34,12 +34,17 @@ def boxed(problem: Problem) -> bool:
     return all(side.free or side.box is not None for side in problem.sides)
 
 
+def factored_size(problem: Problem, structure: Structure) -> int:
+    """The order of the dense matrix that each step factors."""
+    shape, dense = problem.A.shape, [own is None for own in structure.expansion.diagonals]
+    return min(shape) if reduces(shape, dense) else sum(shape)
+
+
 def affordable(problem: Problem, structure: Structure) -> bool:
     """Whether a factorisation at every step is likely to beat a first-order method."""
-    (d, n), explicit = problem.A.shape, problem.A.explicit
-    dense = [own is None for own in structure.expansion.diagonals]
-    flops = d * n * min(d, n) if reduces((d, n), dense) else (d + n) ** 3 / 3
-    return explicit is not None and d * n <= _MAX_ENTRIES and flops <= _MAX_FLOPS
+    (d, n), size = problem.A.shape, factored_size(problem, structure)
+    flops = size**3 / 3 if size == d + n else d * n * size
+    return problem.A.explicit is not None and d * n <= _MAX_ENTRIES and flops <= _MAX_FLOPS
 
 
 @dataclass(kw_only=True)

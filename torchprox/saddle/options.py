@@ -29,5 +29,7 @@ class SaddleOptions:
         check_choice("method", self.method, METHODS)
         check_choice("inner", self.inner, ("auto", "eigen", "newton", "lanczos", "cg", "pagd"))
         check_number("lipschitz", self.lipschitz, above=0, optional=True)
+        if self.lipschitz is not None and self.method == "interior-point":
+            raise ValueError("lipschitz is no option of method='interior-point'.")
         if self.inner != "auto" and self.method not in METHODS[:3]:
             raise ValueError(f"inner is an option of BAXG, not of method={self.method!r}.")

@@ -1,24 +1,26 @@
-"""Combettes and Pennanen's Algorithm 4.1, with the trust region as its inner solver."""
+"""Combettes and Pennanen's Algorithm 4.1, with the trust region as its inner solver.
+
+On a small program, a Newton step replaces an iteration whenever it does much better.
+"""
 
 import copy
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox.core.method import RAGGED, Method, State
+from torchprox.core.method import Method
 from torchprox.core.oracle import default_tol
 from torchprox.core.result import Record, Status
-from torchprox.core.steadiness import Steadiness
 from torchprox.core.verdict import confirm
 from torchprox.monotone.multipliers import newton
 from torchprox.monotone.multipliers.checks import Checks
 from torchprox.monotone.multipliers.lagrangian import Lagrangian, Subproblem, estimate_slopes
 from torchprox.monotone.multipliers.options import MultiplierOptions
 from torchprox.monotone.multipliers.program import Program, Terms, gradient, pull
-from torchprox.trust_region.method import TrustRegionMethod, TrustRegionState
+from torchprox.monotone.multipliers.state import MultiplierState, largest
+from torchprox.trust_region.method import TrustRegionMethod
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.quadratic import free_mask
 
@@ -28,55 +30,6 @@ _NEWTON_EVERY = 3  # iterations between attempts, once a Newton step has failed
 _CLEAR_PASS = 1e-3  # of the tolerance: entries this good need no support from the norms
 _ENTRY_TOL = 1e-6  # the tightest default for single entries, whose terms are only estimated
 _FAR = 10.0  # the growth of |x| beyond which slopes measured earlier are out of date
-
-
-@dataclass(kw_only=True)
-class DualState(State):
-    """A point with its multipliers, in the user's units: equalities, then inequalities."""
-
-    dual: Tensor = field(metadata=RAGGED)
-    violation: float = math.inf
-
-    def check_constraints(self, terms: Terms) -> None:
-        if len(terms.constraints) != len(self.dual):
-            raise ValueError(
-                f"The number of constraints changed from {len(self.dual)} to "
-                f"{len(terms.constraints)}."
-            )
-
-
-@dataclass(kw_only=True)
-class MultiplierState(DualState):
-    """`x` and `dual` are the latest half step, whose multipliers have the right signs.
-
-    Attributes:
-        constraints: Their values at `x`, by which a changed objective is noticed.
-        first_slope: The loss's slope at the start; 0 before the first call.
-        scaled_at: |x| where the constraints' slopes were last measured.
-        slope: What stationarity is relative to.
-        primal_move: The last |x_half - x| / gamma, and `dual_move` the same for the multipliers.
-        suspicions: Successive iterations at a stationary point of a violation that stays.
-    """
-
-    subproblem: Subproblem
-    inner: TrustRegionState
-    constraints: Tensor = field(metadata=RAGGED)
-    steadiness: Steadiness = field(default_factory=Steadiness)
-    first_slope: float = 0.0
-    first_size: float = 1.0
-    scaled_at: float = 0.0
-    slope: float = 1.0
-    scaled_violation: float = math.inf
-    primal_move: float = math.inf
-    dual_move: float = math.inf
-    best_residual: float = math.inf
-    idle: int = 0
-    suspicions: int = 0
-
-
-def largest(values: Tensor) -> Tensor:
-    """The infinity norm, on the device; 0 of nothing."""
-    return values.abs().max() if values.numel() else values.new_zeros(())
 
 
 class MultiplierMethod(Method[MultiplierState]):

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchprox.core.method import RAGGED, Method
 from torchprox.core.result import Record, Status
-from torchprox.monotone.multipliers.method import DualState, largest
 from torchprox.monotone.multipliers.options import MultiplierOptions
 from torchprox.monotone.multipliers.program import Program, Terms, gradient
+from torchprox.monotone.multipliers.state import DualState, largest
 
 _RESCALE_EVERY = 10
 _FEW_CONSTRAINTS = 8
