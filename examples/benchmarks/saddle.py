@@ -13,20 +13,36 @@ from problems.saddle import BUILDERS
 from reporting import bar_chart, command_line, geometric_mean, threaded, timed, write_table
 
 BUDGET = 20000  # products with A or its transpose
+PAPER_BUDGET = 5000  # the same for the paper's three methods, which rarely get there
 PEER_BUDGET = 20000  # iterations
 PEER, ADAPTIVE = "PyProximal, best step ratio", "PyProximal, adaptive"
 BASELINES = ["baxg", "primal-dual", "baxg-classic", "mirror-prox", "extragradient"]
 SECONDS = operator.itemgetter(3)
 
 
+# The peer's best dual step over its primal step, as found by --tune.
+RATIOS = {
+    "basis_pursuit": 1e3,
+    "error_correction": 1.0,
+    "singular_qp": 10**-2.5,
+    "mspbe": 1e-2,
+    "ill_conditioned": 1.0,
+    "rank_deficient": 10.0,
+    "svm_breast_cancer": 10**0.5,
+    "inequality_lp": 1.0,
+    "two_sided": 10**2.5,
+}
+
+
 def cost(p, method):
     """Whether `Problem.kkt` reached 1e-6, and the gradients, products and seconds spent."""
+    budget = PAPER_BUDGET if method in BASELINES[2:] else BUDGET
     result, seconds = timed(
         lambda: torchprox.solve_saddle(
             *(p.f, p.A, p.h, p.w0, p.v0),
             dual_prox=p.V and torchprox.prox.Box(*p.V),
             method=method,
-            callback=lambda record: record["operator_products"] >= BUDGET,
+            callback=lambda record: record["operator_products"] >= budget,
         )
     )
     counts = result.evaluations
@@ -38,10 +54,9 @@ def peer_cost(p, ratio):
     return solved, iterations, 2 * iterations, seconds
 
 
-def bilinear(builders, quick):
+def bilinear(builders, quick, tune):
     problems = [build() for build in builders.values()]
-    grid = saddle_peer.RATIOS[:1] if quick else saddle_peer.RATIOS
-    ratios = [saddle_peer.best_ratio(p, PEER_BUDGET, grid) for p in problems]
+    ratios = [saddle_peer.best_ratio(p, PEER_BUDGET) if tune else RATIOS[p.name] for p in problems]
     runs = {"auto": [], PEER: [], ADAPTIVE: []}
     for p, ratio in zip(problems, ratios):
         runs["auto"].append(min((cost(p, "auto") for _ in range(3)), key=SECONDS))
@@ -97,9 +112,12 @@ def games(starts, quick):
 
 
 def main():
-    args = command_line(__doc__).parse_args()
+    parser = command_line(__doc__)
+    parser.add_argument("--tune", action="store_true", help="search for the peer's ratios again")
+    args = parser.parse_args()
     torch.set_num_threads(args.threads)
-    bilinear({"basis_pursuit": BUILDERS["basis_pursuit"]} if args.quick else BUILDERS, args.quick)
+    builders = {"basis_pursuit": BUILDERS["basis_pursuit"]} if args.quick else BUILDERS
+    bilinear(builders, args.quick, args.tune)
     if args.threads == 1:
         games(2 if args.quick else 200, args.quick)
 

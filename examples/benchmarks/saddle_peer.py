@@ -87,12 +87,12 @@ def iterations_to_solve(p, ratio, budget):
     return count
 
 
-def best_ratio(p, budget, ratios=RATIOS):
+def best_ratio(p, budget):
     """The ratio that needs the fewest iterations. Short trials come first, since most suffice."""
     best = 1.0
     for least in (budget // 100, budget // 10, budget):
         cap = least
-        for ratio in ratios:
+        for ratio in RATIOS:
             count = iterations_to_solve(p, ratio, least)
             best, least = (ratio, count) if count < least else (best, least)
         if least < cap:

@@ -319,11 +319,15 @@ class InteriorPoint:
         size = torch.linalg.vector_norm(self._model.linear, dim=-1) + 1
         return (self.gap(point) <= tol) & (self.imbalance(point) <= math.sqrt(tol) * size)
 
+    def energy(self, point: Iterate, step: Iterate, damping: float) -> Tensor:
+        """The curvature of the model, the barrier and the damping along `step`."""
+        own = vecdot(bend(self._model.curvatures, step.z) + damping * step.z, step.z)
+        return own + (point.force / point.slack * step.slack.square()).sum((0, -1))
+
     def model_error(self, point: Iterate, gradient: Tensor) -> Tensor:
-        """The norm of the difference between the players' true `gradient` and the model's."""
+        """The players' true `gradient` less the model's, in the solver's units."""
         predicted = self._model.linear + bend(self._model.curvatures, point.z)
-        error = gradient * self.scale / self._value_scale - predicted
-        return torch.linalg.vector_norm(error * self._movable, dim=-1)
+        return gradient * self.scale / self._value_scale - predicted
 
     def inside(self, point: Iterate) -> Tensor:
         """The point in the user's units."""
@@ -333,8 +337,8 @@ class InteriorPoint:
         """The same, with each entry that a bound holds put exactly on that bound.
 
         That upsets the other equations a little. With `polish`, a Newton step on the free entries
-        restores them, and is kept if it helps. It also gives the full accuracy where a slack and its
-        multiplier vanish together, and the barrier gives only half the digits.
+        restores them, and is kept if it helps. It also gives all the digits where a slack and its
+        multiplier vanish together, and the barrier gives only half.
         """
         (lower, upper), (at_lower, at_upper) = self._bounds, point.force > point.slack
         at_lower = at_lower & ~(at_upper & (point.slack[1] < point.slack[0]))

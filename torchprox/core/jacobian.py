@@ -27,7 +27,9 @@ def jacobian(outputs: Tensor, leaves: Sequence[Tensor], space: Space, meter: Met
 
 def _rows(outputs: Tensor, leaves: Sequence[Tensor], weights: Tensor, space: Space) -> Tensor:
     def row(weight: Tensor) -> tuple[Tensor, ...]:
-        return torch.autograd.grad(outputs, leaves, weight, retain_graph=True, materialize_grads=True)
+        return torch.autograd.grad(
+            outputs, leaves, weight, retain_graph=True, materialize_grads=True
+        )
 
     try:
         with warnings.catch_warnings():

@@ -79,8 +79,9 @@ def _candidates(
     name = _gradient_method_name(problem, options)
     if structure is not None:
         free_choice = options.method == options.inner == "auto"
-        # On a free w, BAXG's gradients are cheaper than a new Hessian at every step.
-        pays = all(structure.quadratic) or name != "baxg"
+        # On a free w, BAXG's gradients are cheaper than a new dense Hessian at every step.
+        diagonal = all(own is not None for own in structure.expansion.diagonals)
+        pays = name != "baxg" or all(structure.quadratic) or diagonal
         if free_choice and pays and boxed(problem) and affordable(problem, structure):
             with contextlib.suppress(Unsuited):
                 yield InteriorPointMethod(problem, options, structure)

@@ -26,6 +26,7 @@ from torchprox.saddle.structure import Expansion, Structure, Unsuited, agrees
 _PATIENCE = 12  # iterations without a better residual or a much smaller gap
 _ATTEMPTS = 20  # tenfold rises of the proximal weight within one step
 _FIRST_PROXIMAL = 1e-3  # in units where a typical curvature is 1
+_SHORT = 0.1  # a step cut to less than this has gone too far in some flat direction
 _MAX_FLOPS = 4e9  # multiply-adds per factorisation; a fraction of a second on one core
 _MAX_ENTRIES = 2**24
 
@@ -154,18 +155,22 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
         for _ in range(_ATTEMPTS):
             step, longest = solver.direction(point, state.proximal)
             self.problem.A.count(PRODUCTS_PER_STEP)
-            # The model may be wrong by as much as the other terms of the Newton equation change.
-            allowed = state.proximal * step.z.norm() + step.force.norm()
-            allowed += solver.imbalance(point) / 2
+            # Along the step, the true slope may exceed the model's by as much as the model's rises.
+            allowed = longest * solver.energy(point, step, state.proximal)
+            allowed += self.oracle.eps**0.75 * step.z.norm()
+            stiffer = max(10 * state.proximal, _FIRST_PROXIMAL)
             for length in (longest, longest / 2, longest / 4):
                 moved = point.moved(step, length)
                 gradient = self.oracle.attempt(solver.inside(moved).to(self.space.dtype))[1]
-                error = solver.model_error(moved, gradient.to(self._dtype))
-                if error <= length * allowed + self.oracle.eps**0.75 and self._expand(moved):
+                excess = solver.model_error(moved, gradient.to(self._dtype)).dot(step.z)
+                if excess <= allowed and self._expand(moved):
                     state.step_size = length.item()
-                    state.proximal /= 4 if length is longest else 1
+                    if state.step_size < _SHORT:
+                        state.proximal = stiffer
+                    elif length is longest:
+                        state.proximal /= 4
                     return moved
-            state.proximal = max(10 * state.proximal, _FIRST_PROXIMAL)
+            state.proximal = stiffer
         state.status = Status.STALLED
         return point
 
