@@ -144,6 +144,17 @@ def test_a_hessian_too_large_to_factor_is_refused():
         solve_saddle(*problem, method="interior-point")
 
 
+@pytest.mark.parametrize("method", ["auto", "baxg", "primal-dual"])
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+def test_a_fit_with_no_residual_is_certified(method, dtype):
+    A, truth = torch.randn(5, 12, dtype=dtype), torch.randn(5, dtype=dtype)
+    b = truth @ A
+    problem = None, A, lambda v: v @ v / 2 + b @ v, 0 * truth, 0 * b
+    result = solve_saddle(*problem, method=method, max_iter=100)
+    assert result.success
+    torch.testing.assert_close(result.x, truth, rtol=0, atol=1e-3)
+
+
 def test_a_concave_function_is_not_solved_at_its_maximum():
     problem = lambda w: -(w @ w), torch.zeros(1, 1), None, vector(1), vector(0)
     assert solve_saddle(*problem).status is Status.UNBOUNDED

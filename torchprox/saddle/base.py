@@ -246,12 +246,26 @@ class SaddleMethod(Method[S]):
                 past_slope=float(_past_slopes(state)[index]),
                 past_size=min(1.0, float(state.marked_sizes[index])),
             )
+            if not state.largest[0, index]:
+                least = self._least_coupling(state, index)
+                energy = player.energy + least.dot(x.abs())
+                player = player._replace(coupled=player.coupled + least, energy=energy)
             if not (side.free or side.box):
                 player, move = _through_map(side, player, self.tol)
                 moves.append(move)
             players.append(player)
         error = kkt_error(players, self.tol, self.oracle.eps)
         return self.space.max_abs(torch.stack([error, *moves]))
+
+    def _least_coupling(self, state: S, index: int) -> Tensor:
+        """Terms for a player without costs, whose own all vanish if the other's point does.
+
+        That happens in any fit with no residual. They are those of a small share of its past size.
+        """
+        share = max(math.sqrt(self.tol), 10 * rounding_share(self.tol, self.oracle.eps))
+        units = self.problem.split(self.problem.A.units)[1 - index]
+        size = min(1.0, share) * min(1.0, float(state.marked_sizes[1 - index]))
+        return self.problem.A.terms(units * (size / units.norm()), index)
 
     def _seek_ray(self, state: S, move: Tensor) -> None:
         """A player whose own residual stays put may be running off along a ray."""
