@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from problems.programs import planted
@@ -41,6 +41,7 @@ def with_one_large_cost(program, factor):
 @pytest.mark.parametrize("kind", TRUTH)
 @pytest.mark.parametrize("solver", SOLVERS)
 @settings(max_examples=12)
+@example(seed=9106, quadratic=False)  # multipliers that drift far while x creeps along a ray
 @given(seed=st.integers(0, 10**6), quadratic=st.booleans())
 def test_every_status_is_true_in_any_units(solver, kind, dtype, seed, quadratic):
     random, most = np.random.RandomState(seed), 20 if dtype == F64 else 10

@@ -58,8 +58,10 @@ def rounding_share(tol: float, eps: float) -> float:
 def kkt_error(players: Sequence[Player], tol: float, eps: float) -> Tensor:
     """The worst entry's relative error, or the relative duality gap if that is larger."""
     errors, gaps, sizes = zip(*(_measure(player, tol, eps) for player in players))
-    gap = sum(gaps[1:], gaps[0])
-    return torch.stack([*errors, relative_errors(gap, *sizes)]).amax(0)
+    # One player's terms may be huge and cancel, as where the multipliers are not unique.
+    shared = _CANCELLED_SHARE * torch.stack(sizes).sum(0)
+    relative_gaps = relative_errors(torch.stack(gaps), torch.stack(sizes), shared)
+    return torch.cat([torch.stack(errors), relative_gaps]).amax(0)
 
 
 def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Tensor]:
