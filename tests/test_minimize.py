@@ -62,6 +62,16 @@ def test_a_kink_that_the_graph_hides_goes_to_the_bundle_method_in_the_end():
     assert result.fun == pytest.approx(0.2, abs=1e-7)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_a_flat_direction_does_not_prolong_the_run(dtype):
+    features = torch.randn(200, 8, dtype=dtype)
+    labels = (features[:, :3] + 0.7 * torch.randn(200, 3)).argmax(1)
+    start = [torch.zeros(8, 3, dtype=dtype), torch.zeros(3, dtype=dtype)]
+    result = minimize(lambda p: functional.cross_entropy(features @ p[0] + p[1], labels), start)
+    assert result.success
+    assert result.evaluations.values <= 30
+
+
 def test_options_select_their_method():
     def fun(x):
         return (x - 1).square().sum()
@@ -160,6 +170,7 @@ def test_a_penalty_too_weak_for_a_linear_loss_is_unbounded(method):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
+        ({"multipliers": [1.0]}, "belong to constraints"),
         ({"prox": 3}, "callable as p"),
         ({"prox": lambda x, _: x[:1]}, "returned shape"),
         ({"prox": prox.Ball(), "bounds": (0, 1)}, "entry by entry"),

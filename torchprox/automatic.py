@@ -24,6 +24,7 @@ from torchprox.trust_region import smooth_method
 from torchprox.trust_region.quadratic import free_mask
 
 _FIRST_PROBE = 50  # calls; most small problems with kinks end sooner. The wait then doubles
+_PATIENCE = 30  # trust-region steps that lower f by less than the bundle method's test allows
 _PROBE_GAIN = 30  # times the latest decrease, along the probed segment
 
 
@@ -44,7 +45,7 @@ class Automatic(Method[State]):
         }
         if self._term is None or self._term.valued:
             self._methods["bundle"] = bundle_method(oracle, options, box, term)
-        self._name = "trust-region"
+        self._name, self._tol, self._slow_steps = "trust-region", options["tol"], 0
         self._inner: Any = None
         self._paused: Any = None  # the bundle method's state, while the trust region has its turn
         self._smooth_tried, self._next_probe, self._convex = False, _FIRST_PROBE, True
@@ -74,6 +75,9 @@ class Automatic(Method[State]):
         stuck = state.status in (Status.STALLED, Status.PRECISION_LIMIT)
         if self._name == "trust-region":
             self._watch_convexity(state, before, value, slope)
+            slow = value - state.value <= self._oracle.tolerance(self._tol) * abs(value)
+            self._slow_steps = self._slow_steps + 1 if slow else 0
+            stuck |= self._slow_steps > _PATIENCE and state.status is Status.RUNNING
             if "bundle" in self._methods and (stuck or self._probe(state, value) is False):
                 self._hand_over(state, "bundle")
         elif not self._smooth_tried and (stuck or self._probe(state, value)):

@@ -34,6 +34,7 @@ def minimize(
     inequality: Callable[[Any], Any] | None = None,
     bounds: Any = None,
     prox: Any = None,
+    multipliers: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -55,6 +56,7 @@ def minimize(
         bounds: `(lower, upper)`; each is None, a number, or shaped like `x0`.
         prox: A proximal map `p(x, step)` for every tensor of `x0`, or maps and None structured
             like `x0`. Its function is added to `fun`, and the answer is an output of the map.
+        multipliers: Those to start from: of the equalities, then of the inequalities.
         tol: The optimality test's tolerance. The default depends on the method and the dtype.
         max_iter: The most iterations.
         max_evals: The most calls of `fun`.
@@ -79,6 +81,10 @@ def minimize(
         raise ValueError(
             f"method={method!r} takes no equality or inequality. Use method='multipliers'."
         )
+    if multipliers is not None:
+        if method != "multipliers":
+            raise ValueError("multipliers belong to constraints; give equality or inequality too.")
+        options["multipliers"] = multipliers
     run = Run(max_iter, max_evals, callback, progress, max_time)
     options = {**options, "tol": tol}
     if method == "multipliers":

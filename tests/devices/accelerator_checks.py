@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torchprox
+from problems.programs import planted
 from tests.support.subjects import OPTIMIZERS, SOLVERS, Subject, leaves, through_disk
 from torchprox import prox
 
@@ -115,6 +116,13 @@ class AcceleratorChecks:
             return [t for t in (result.x, result.info["covariance"]) if t is not None]
 
         assert_matches_cpu(run, device)
+
+    @pytest.mark.parametrize("solver", ["by_saddle", "by_multipliers"])
+    def test_programs_match_the_cpu(self, solver, device):
+        program = planted(1, quadratic=True).to(torch.float32)
+        result = getattr(program.to(device), solver)()
+        assert (result.success, result.x.device.type) == (True, device.type)
+        assert program.error(result.x.cpu()) < 1e-3
 
     def test_the_envelope_matches_the_cpu(self, device):
         def run(where):

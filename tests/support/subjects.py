@@ -11,6 +11,7 @@ import torchprox
 
 FIRST_ORDER = ["stochastic", "stochastic-diagonal", "multipliers-minibatch"]
 CERTIFYING = ["bundle", "trust-region", "multipliers", "baxg", "proximal-point", "extragradient"]
+CERTIFYING += ["levenberg-marquardt"]
 OPTIMIZERS = FIRST_ORDER + CERTIFYING
 CLOSURE_OPTIMIZERS = OPTIMIZERS[2:]
 

@@ -119,6 +119,7 @@ def test_an_underdetermined_fit_takes_the_shortest_answer(subproblem):
         (lambda x: x.square(), [3, 1], 0),
         (lambda x: torch.exp(x[0] * TIMES) - 1 + x[1], [0.5, 0.3], 0),
         (lambda x: x[0] * torch.exp(x[1] * TIMES) - torch.exp(TIMES), [1, 12], 0),
+        (lambda x: x[0] * torch.exp(x[1] * TIMES) - torch.exp(-TIMES), [1e-12, 1e-12], 0),
     ],
     ids=[
         "from a saddle",
@@ -126,6 +127,7 @@ def test_an_underdetermined_fit_takes_the_shortest_answer(subproblem):
         "a double root",
         "the answer is 0",
         "huge start",
+        "tiny start",
     ],
 )
 def test_where_gauss_newton_is_degenerate(residuals, start, least):

@@ -13,14 +13,14 @@ from torchprox.core.lanczos import Spectrum
 from torchprox.core.oracle import Oracle, Product
 from torchprox.core.space import Space
 from torchprox.core.verdict import product_terms, worst_error
-from torchprox.trust_region.quadratic import CAREFUL_CG_STEPS, Quadratic, restrict
+from torchprox.trust_region.quadratic import Quadratic, restrict
 from torchprox.trust_region.state import TrustRegionState
 from torchprox.trust_region.subproblem import Step
 
 _ROUNDS = 6  # each takes the square root of the imbalance
 _EVEN = 1e3  # rows this close in size are balanced, as random probes can tell no better
 _NOISY = 0.01  # a row that is this far from linear is rounding error, not curvature
-_FORCING = 1e-4
+_FORCING = 1e-6  # a loose solve can miss a flat valley
 _MAX_CG_STEPS = 100
 
 
@@ -58,6 +58,7 @@ class Balanced:
     Attributes:
         error: The largest of the free gradient entries, each over the size of its own terms.
         radius: The point's own length in these units, which bounds a step.
+        floor: A gain so small that it is negligible beside x or beside f.
         stiffness: About the Hessian's largest diagonal entry.
     """
 
@@ -70,11 +71,11 @@ class Balanced:
         tol: float,
     ) -> None:
         self._space = space = oracle.space
-        self._x, self._gradient, self._hessian, self._tol = state.x, state.gradient, hessian, tol
+        self._x, self._gradient, self._hessian = state.x, state.gradient, hessian
         gradient = state.gradient if free is None else state.gradient * free
         units, measured, zero = equilibrate(space, restrict(hessian, free))
         self.stiffness = space.max_abs(measured / units) ** 2
-        self._size = space.norm(state.x * measured / units)
+        size = space.norm(state.x * measured / units)
 
         # All of an entry's terms vanish where its answer is 0. It then passes once it offers a gain
         # of `finest**2` times f, or times the run's decrease if the gradient's norm is small.
@@ -85,18 +86,19 @@ class Balanced:
         terms += finest / (tol or 1.0) * math.sqrt(height) / units
         if abs(state.value) <= finest**2 * decrease:  # f is 0, so x may be rounding error
             terms += product_terms(space, hessian, torch.full_like(terms, tol**0.5 * state.reach))
-            self._size += tol**0.5 * state.reach * self.stiffness**0.5
+            size += tol**0.5 * state.reach * self.stiffness**0.5
         self.error = worst_error(space, gradient, torch.where(measured | zero, terms * measured, 1))
 
         # A variable in which f is linear gets the unit in which it changes f noticeably.
         root = math.sqrt(abs(state.value) + decrease) or 1.0
         self.units = torch.where(zero & (gradient != 0), root / gradient.abs(), units)
-        self.radius = self._size + root
-        self._floor = (tol * self._size) ** 2 + finest**2 * height
+        self.radius = size + root
+        self.floor = (finest * size / 10) ** 2 + finest**2 * height
+        self._noise = oracle.eps * (size + math.sqrt(space.size * abs(state.value)))
         self._norm = space.norm(gradient * self.units)
 
     def step(self, radius: float, box: tuple[Tensor, Tensor] | None) -> Step:
-        """The Newton step, solved for with care, as a loose solve can miss a flat valley."""
+        """The Newton step. Solving beyond the gradient's rounding would follow flat directions."""
         space = self._space
         return Quadratic(
             space,
@@ -104,13 +106,9 @@ class Balanced:
             self._norm,
             self._hessian,
             units=self.units,
-            target=_FORCING * self._norm,
-            steps=(min(2 * space.size, CAREFUL_CG_STEPS), min(10 * space.size, _MAX_CG_STEPS)),
+            target=max(_FORCING * self._norm, self._noise),
+            steps=(1, min(10 * space.size, _MAX_CG_STEPS)),
         ).step(radius, self._x, box)
-
-    def resolves(self, step: Step, negligible: float) -> bool:
-        """Whether each entry passes, and the Newton `step` is negligible beside x or beside f."""
-        return self.error <= self._tol and step.decrease <= negligible + self._floor
 
     def product(self, direction: Tensor) -> Tensor:
         return self.units * self._hessian(self.units * direction)

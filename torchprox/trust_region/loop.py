@@ -152,8 +152,8 @@ class TrustRegionLoop(Method[S]):
         )
         state.status, state.settled = Status.PRECISION_LIMIT if rounding else Status.STALLED, True
 
-    def _try(self, state: S, step: Step) -> bool:
-        """Evaluate a step, update the radius, and move if the ratio allows."""
+    def _try(self, state: S, step: Step, least_gain: float = -math.inf) -> bool:
+        """Evaluate a step, update the radius, and move if the ratio and the gain allow."""
         space, options = self.space, self.options
         point = space.confine(state.x + step.vector, self.box)
         scaled = self._in_ball_units(state, point - state.x)
@@ -171,7 +171,7 @@ class TrustRegionLoop(Method[S]):
             state.radius = options.shrink_factor * min(length, state.radius)
         elif ratio > options.expand_ratio and step.exit is Exit.BOUNDARY:
             state.radius = min(options.expand_factor * state.radius, options.max_radius or math.inf)
-        if not ratio > options.accept_ratio:
+        if not (ratio > options.accept_ratio and state.value - trial.sample.value > least_gain):
             return False
         self._accept(state, step, trial, math.sqrt(square))
         return True
@@ -244,14 +244,18 @@ class TrustRegionLoop(Method[S]):
         """Set the status of a point that `passed` the method's own test, or seems to be stuck.
 
         Either may be an accident of the units. A passed point stands unless a better one is found.
-        A stuck one succeeds if it is a solution in balanced units. Curvature below `noise` times
+        A stuck one succeeds if, besides, each entry of its gradient passes. Curvature below `noise` times
         the Hessian's norm counts as none.
         """
         balanced = Balanced(self.oracle, state, hessian, self._free(state), self.tol)
-        negligible = max(self._rounding(state), passed * self.tol * abs(state.value))
-        step = balanced.step(balanced.radius, self.box)
-        solved = balanced.resolves(step, negligible)
-        moved = not solved and self._polish(state, balanced, step)
+        solved = balanced.error <= self.tol
+        if solved:  # only a real gain counts, as rounding promises one along every flat direction
+            negligible = max(self._rounding(state), passed * self.tol * abs(state.value))
+            moved = self._polish(state, balanced, negligible + balanced.floor)
+        else:
+            moved = state.idle_steps < 3 * MAX_IDLE_STEPS and self._polish(
+                state, balanced, -math.inf
+            )
         if not moved and (passed or solved):
             spectrum = self._spectrum(state, balanced.product, noise)
             moved = self._follow(state, balanced.in_user_units(spectrum))
@@ -264,19 +268,20 @@ class TrustRegionLoop(Method[S]):
     def _conclude(self, state: S, balanced: Balanced, *, passed: bool, solved: bool) -> None:
         """Set the status of a point that `_verify` could not improve on."""
 
-    def _polish(self, state: S, balanced: Balanced, step: Step) -> bool:
-        """Take the Newton `step` of balanced units, or a shorter one; False if none helps."""
-        if state.idle_steps >= 3 * MAX_IDLE_STEPS:
-            return False
-        radius = state.radius
+    def _polish(self, state: S, balanced: Balanced, least_gain: float) -> bool:
+        """Take the Newton step of balanced units, or a shorter one; False if none gains enough."""
+        radius, length = state.radius, balanced.radius
         for _ in range(_BALANCED_TRIALS):
+            step = balanced.step(length, self.box)
+            if not step.decrease > least_gain:
+                break
             too_long = self.space.norm(step.vector) > (self.options.max_radius or math.inf)
-            if not too_long and self._try(state, step):
+            if not too_long and self._try(state, step, least_gain):
                 state.radius = max(radius, state.step_length)
                 return True
             if not step.decrease > self._rounding(state):
                 break
-            step = balanced.step(self.space.norm(step.vector / balanced.units) / 10, self.box)
+            length = self.space.norm(step.vector / balanced.units) / 10
         state.radius = radius
         return False
 

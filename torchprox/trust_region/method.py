@@ -177,7 +177,10 @@ class TrustRegionMethod(TrustRegionLoop[TrustRegionState]):
     def _judge(self, state: TrustRegionState) -> None:
         small = state.residual <= self.tol and (state.settled or not state.residual)
         stuck = state.status is not Status.RUNNING or state.idle_steps
-        if state.status is not Status.UNBOUNDED and (small or (stuck and state.steadiness.trusted)):
+        # From a gradient that is all rounding, a further step would wander along flat directions.
+        flat = state.residual <= min(self.tol, 100 * self.oracle.eps * state.first_residual)
+        suspect = (stuck or flat) and state.steadiness.trusted
+        if state.status is not Status.UNBOUNDED and (small or suspect):
             self._verify(state, *self._checked_hessian(state), passed=small)
         if state.status is Status.UNBOUNDED and not falls_without_limit(
             self.oracle,
@@ -195,7 +198,7 @@ class TrustRegionMethod(TrustRegionLoop[TrustRegionState]):
         state.gradient_scale, state.resolved = max(state.first_residual, measured), solved
         # A `tol` that the user gave is a limit on the gradient's norm, whatever the units.
         small = passed and state.residual <= self.tol * min(1, state.gradient_scale)
-        if small or (solved and self.options.tol is None):
+        if small or (solved and (self.options.tol is None or state.residual <= self.tol)):
             state.status = Status.CONVERGED
 
     def escape(self, state: TrustRegionState) -> bool:

@@ -31,6 +31,7 @@ _MAX_DENSE_ENTRIES = 2**24  # 128 MB in float64
 _MAX_DENSE_SIDE = 1500  # the backward passes and the SVD then take some seconds
 _FEW_VARIABLES = 32  # a model this small is no network, whatever its tensors' shapes
 _ACCEPT_RATIO = 1e-4  # MINPACK's: a Jacobian is dear, so any real decrease is kept
+_VISIBLE = 1e3  # the first radius allows a gain of at least this many rounding errors
 _NOISY = 1e-4  # a column that two ways of computing it disagree on by this much is rounding error
 _CORRECTIONS = 6  # of one step; each is far cheaper than a Jacobian
 _LONGEST_CORRECTION = 0.5  # of the step; a longer one means that second order does not describe it
@@ -169,7 +170,7 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
             matrix = jacobian.weighted(self._matrix(state, jacobian).T).T
             sizes = Sizes.measure(matrix, jacobian, state.x)
         else:
-            sizes = Sizes.estimate(space, jacobian, state.x)
+            sizes = Sizes.estimate(space, jacobian, state.x, state.iterations)
         real = self._note_sizes(state, sizes, jacobian.row_sizes, scaled=self._scales_columns(rows))
         units = torch.where(state.scales > 0, state.scales, 1.0).reciprocal_()
         free = self._free(state)
@@ -211,7 +212,8 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
         state.spread = math.sqrt(square)
         if not state.radius:
             size, misfit = self.space.norm(state.x * state.scales), math.sqrt(2 * state.value)
-            state.radius = size if size > self.tol * misfit else misfit if scaled else 1.0
+            visible = _VISIBLE * self.oracle.eps * misfit
+            state.radius = max(size, visible) if size else misfit if scaled else 1.0
         return real
 
     def _improve(self, state: FitState, step: Step, trial: Trial) -> Trial:
@@ -243,6 +245,8 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
     def _note_step(
         self, state: FitState, step: Step, move: Tensor, last_gradient: Tensor, size: float
     ) -> None:
+        if step.exit is Exit.BOUNDARY and abs(state.ratio - 1) < 1e-3:
+            state.radius *= 5  # the model is as good as exact, as it is after a tiny start
         negligible = self.tol * state.value + self._zero(state)
         state.settled = step.exit is not Exit.BOUNDARY and step.decrease <= negligible
 
@@ -250,7 +254,7 @@ class LevenbergMarquardtMethod(TrustRegionLoop[FitState]):
 
     def _zero(self, state: FitState) -> float:
         """A value this small is that of residuals which vanish beside their own terms."""
-        return (resolution(self.tol, self.oracle.eps) * state.spread) ** 2
+        return (resolution(self.tol, self.oracle.eps) * state.spread / 10) ** 2
 
     def _judge(self, state: FitState) -> None:
         stuck = state.status is not Status.RUNNING

@@ -62,12 +62,15 @@ class Sizes(NamedTuple):
         return cls(magnitudes.square_().sum(0), row_terms, terms, errors)
 
     @classmethod
-    def estimate(cls, space: Space, jacobian: Jacobian, x: Tensor) -> "Sizes":
-        """From products with random vectors. Sums of sizes come out too small, which is safe."""
+    def estimate(cls, space: Space, jacobian: Jacobian, x: Tensor, draw: int) -> "Sizes":
+        """From products with random vectors. Sums of sizes come out too small, which is safe.
+
+        Each `draw` has its own vectors, so that no column is underestimated for long.
+        """
         row_terms = jacobian.times(x * space.random(1).sign()).abs().nan_to_num_(0.0, 0.0)
         (squares, terms, images), total = space.zeros(3), torch.zeros_like(row_terms)
         for seed in range(_PROBES):
-            rows = jacobian.random_rows(seed)
+            rows = jacobian.random_rows(draw * _PROBES + seed)
             image = jacobian.adjoint(rows)
             total, images, squares = total + rows, images + image, squares + image * image
             terms += jacobian.adjoint(rows * (jacobian.row_sizes + row_terms)).abs_()
