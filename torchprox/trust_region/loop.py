@@ -244,8 +244,8 @@ class TrustRegionLoop(Method[S]):
         """Set the status of a point that `passed` the method's own test, or seems to be stuck.
 
         Either may be an accident of the units. A passed point stands unless a better one is found.
-        A stuck one succeeds if, besides, each entry of its gradient passes. Curvature below `noise` times
-        the Hessian's norm counts as none.
+        A stuck one succeeds if, besides, each entry of its gradient passes. Curvature below
+        `noise` times the Hessian's norm counts as none.
         """
         balanced = Balanced(self.oracle, state, hessian, self._free(state), self.tol)
         solved = balanced.error <= self.tol
