@@ -63,6 +63,7 @@ def main():
             for method, own in METHODS.items()
         }
         exact = {"primal_prox": torchprox.prox.L1(lam), "dual_prox": box, "method": "primal-dual"}
+        exact["lipschitz"] = 1e-30  # h is linear; a given constant selects the accelerated method
         curves["primal-dual, exact l1 prox"] = curve(
             dataclasses.replace(p, f=None), error, budget, **exact
         )
