@@ -19,6 +19,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.core.tracking import PHASE, Phase, clip
+
 __all__ = [
     "L1",
     "Affine",
@@ -33,32 +35,86 @@ __all__ = [
 
 
 class _Map:
-    """Keeps the parameters, with a copy for each device and dtype that they are used on."""
+    """Keeps the parameters, with a copy for each device and dtype that they are used on.
+
+    A differentiable solve reads again those that require a gradient, and follows their graph.
+    """
 
     _is_resolvent = True  # tells `find_zero`
+    _dim: int | None = None
 
-    def __init__(self, *parameters: Any) -> None:
-        self._parameters = [_on_host(parameter) for parameter in parameters]
+    def __init__(self, *given: Any) -> None:
+        self._given = [x if getattr(x, "requires_grad", False) else _on_host(x) for x in given]
+        self._learnt = any(x.requires_grad for x in self._given)
+        self._read(None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A graph can be neither copied nor pickled."""
+        given = [x if x.is_leaf else x.detach() for x in self._given]
+        return {**vars(self), "_given": given, "_phase": None}
+
+    def _prepare(self, *given: Tensor) -> list[Tensor]:
+        """Check the constructor's arguments, and return the parameters that a call uses."""
+        return list(given)
+
+    def _read(self, phase: Phase | None) -> None:
+        self._parameters = self._prepare(*map(_on_host, self._given))
         self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+        self._phase = phase
+
+    def _present(self) -> list[Tensor]:
+        """The parameters, on the host."""
+        if self._learnt and (phase := PHASE.get()) is not None:
+            if phase.attached and torch.is_grad_enabled():
+                return self._prepare(*(x.cpu().double() for x in self._given))
+            if phase is not self._phase:
+                self._read(phase)
+        return self._parameters
 
     def _like(self, x: Tensor) -> list[Tensor]:
         if not isinstance(x, Tensor):
             raise TypeError(f"{type(self).__name__} acts on one tensor; got {type(x).__name__}.")
         if not (x.is_floating_point() or x.is_complex()):
             raise TypeError(f"{type(self).__name__} needs a floating-point tensor; got {x.dtype}.")
-        key = x.device, x.dtype
-        if key not in self._copies:
-            self._copies[key] = [p.to(x.dtype).to(x.device) for p in self._parameters]
-        return self._copies[key]
+        key, present = (x.device, x.dtype), self._present()
+        copies = self._copies if present is self._parameters else {}
+        if key not in copies:
+            copies[key] = [p.to(x.dtype).to(x.device) for p in present]
+        return copies[key]
+
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
+        raise NotImplementedError
 
     def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(())
+        return x.new_zeros(()) if (terms := self._terms(x)) is None else terms.sum()
+
+    def _terms(self, x: Tensor) -> Tensor | None:
+        """What `value` adds up; None for a set."""
+        return None
+
+    # For `batched=True`, where the first dimension counts problems and `step` is a tensor.
+
+    def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
+        if self._dim is not None and self._dim % x.ndim == 0:
+            raise ValueError(
+                f"With batched=True, {type(self).__name__}'s dim cannot be the first, which counts "
+                "the problems."
+            )
+        return self(x, step)
+
+    def _batch_values(self, x: Tensor) -> Tensor:
+        terms = self._terms(x)
+        return x.real.new_zeros(len(x)) if terms is None else _flat(terms).sum(1)
 
 
 def _on_host(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value.detach().cpu().double()
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _flat(x: Tensor) -> Tensor:
+    return x.reshape(len(x), -1)
 
 
 def _require(condition: Tensor, message: str) -> None:
@@ -114,36 +170,74 @@ def _onto_simplex(x: Tensor, total: Tensor, dim: int | None) -> Tensor:
 class Box(_Map):
     """The set `lower <= x <= upper`. A side that is None is infinite."""
 
+    _entrywise = True
+
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         super().__init__(
             -math.inf if lower is None else lower, math.inf if upper is None else upper
         )
-        self.lower, self.upper = self._parameters
-        _require(self.lower <= self.upper, "Box needs lower <= upper, and no NaN.")
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
-        return torch.clamp(x, *self._like(x))
+    def _prepare(self, *given: Tensor) -> list[Tensor]:
+        _require(given[0] <= given[1], "Box needs lower <= upper, and no NaN.")
+        return list(given)
+
+    @property
+    def lower(self) -> Tensor:
+        return self._present()[0]
+
+    @property
+    def upper(self) -> Tensor:
+        return self._present()[1]
+
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
+        return clip(x, *self._like(x))
 
 
-class Ball(_Map):
+class _Sized(_Map):
+    """A map whose first parameter is a radius or a weight."""
+
+    _size = "weight"
+
+    def _prepare(self, *given: Tensor) -> list[Tensor]:
+        _require(given[0] >= 0, f"{type(self).__name__} needs {self._size} >= 0.")
+        return list(given)
+
+
+class _SlicedSet(_Sized):
+    """A set that holds all of x, or each slice along `dim`. In a batch, all of each problem's x."""
+
+    _size = "radius"
+
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
+        return self._project(x, self._dim, *self._like(x))
+
+    def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
+        if self._dim is not None:
+            return super()._on_batch(x, step)
+        size, *centers = self._like(x)
+        flat_centers = (_flat(center.expand_as(x)) for center in centers)
+        return self._project(_flat(x), 1, size.reshape(-1, 1), *flat_centers).view(x.shape)
+
+    def _project(self, x: Tensor, dim: int | None, *parameters: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Ball(_SlicedSet):
     """The Euclidean ball `|x - center| <= radius`; with `dim`, one ball per slice along it."""
 
     def __init__(self, radius: Any = 1.0, center: Any = 0.0, *, dim: int | None = None) -> None:
         super().__init__(radius, center)
         self._dim = dim
-        _require(self._parameters[0] >= 0, "Ball needs radius >= 0.")
-        self._centered = not self._parameters[1].any()
+        self._centered = not (self._given[1].requires_grad or self._parameters[1].any())
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
-        radius, center = self._like(x)
+    def _project(self, x: Tensor, dim: int | None, *parameters: Tensor) -> Tensor:
+        radius, center = parameters
         offset = x if self._centered else x - center
-        shrink = (_per_slice(radius, x, self._dim) * _inverse_length(offset, self._dim)).clamp_max_(
-            1
-        )
+        shrink = (_per_slice(radius, x, dim) * _inverse_length(offset, dim)).clamp_max_(1)
         return offset * shrink if self._centered else torch.addcmul(center, offset, shrink)
 
 
-class Simplex(_Map):
+class Simplex(_SlicedSet):
     """The set `x >= 0`, `x.sum() = total`; with `dim`, one simplex per slice along it.
 
     `total` may then have an entry for each slice.
@@ -151,41 +245,54 @@ class Simplex(_Map):
 
     def __init__(self, total: Any = 1.0, *, dim: int | None = None) -> None:
         super().__init__(total)
-        self._dim, (total,) = dim, self._parameters
-        _require((total > 0) & total.isfinite(), "Simplex's total must be finite and > 0.")
+        self._dim = dim
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
-        return _onto_simplex(x, _totals(self._like(x)[0], x, self._dim, "total"), self._dim)
+    def _prepare(self, *given: Tensor) -> list[Tensor]:
+        _require((given[0] > 0) & given[0].isfinite(), "Simplex's total must be finite and > 0.")
+        return list(given)
+
+    def _project(self, x: Tensor, dim: int | None, *parameters: Tensor) -> Tensor:
+        return _onto_simplex(x, _totals(parameters[0], x, dim, "total"), dim)
 
 
-class L1Ball(_Map):
+class L1Ball(_SlicedSet):
     """The set `x.abs().sum() <= radius`; with `dim`, one ball per slice along it."""
 
     def __init__(self, radius: Any = 1.0, *, dim: int | None = None) -> None:
         super().__init__(radius)
         self._dim = dim
-        _require(self._parameters[0] >= 0, "L1Ball needs radius >= 0.")
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
-        radius, sizes = _totals(self._like(x)[0].real, x, self._dim, "radius"), x.abs()
-        inside = sizes.sum(self._dim, keepdim=True) <= radius
-        return torch.where(inside, x, x.sgn() * _onto_simplex(sizes, radius, self._dim))
+    def _project(self, x: Tensor, dim: int | None, *parameters: Tensor) -> Tensor:
+        radius, sizes = _totals(parameters[0].real, x, dim, "radius"), x.abs()
+        inside = sizes.sum(dim, keepdim=True) <= radius
+        return torch.where(inside, x, x.sgn() * _onto_simplex(sizes, radius, dim))
 
 
 class Halfspace(_Map):
     """The set `<normal, x> <= offset`."""
 
     def __init__(self, normal: Any, offset: Any = 0.0) -> None:
-        normal, offset = _on_host(normal), _on_host(offset)
+        super().__init__(normal, offset)
+
+    def _prepare(self, *given: Tensor) -> list[Tensor]:
+        normal, offset = given
         length = normal.norm()
         _require((length > 0) & length.isfinite(), "Halfspace needs a finite, non-zero normal.")
-        super().__init__(normal / length, offset / length)
+        return [normal / length, offset / length]
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
         normal, offset = self._like(x)
         if normal.shape != x.shape:
             raise ValueError(f"normal has shape {tuple(normal.shape)}, and x {tuple(x.shape)}.")
         return x - ((normal * x).sum() - offset).clamp_min(0) * normal
+
+    def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
+        normal, offset = self._like(x)
+        if normal.shape not in (x.shape, x.shape[1:]):
+            raise ValueError(f"normal has shape {tuple(normal.shape)}, and x {tuple(x.shape)}.")
+        normals = _flat(normal.expand_as(x))
+        excess = ((normals * _flat(x)).sum(1) - offset.flatten()).clamp_min(0)
+        return x - (normals * (excess / normals.square().sum(1))[:, None]).view(x.shape)
 
 
 class Affine(_Map):
@@ -193,62 +300,78 @@ class Affine(_Map):
 
     def __init__(self, matrix: Any, target: Any) -> None:
         narrow = any(getattr(value, "dtype", None) == torch.float32 for value in (matrix, target))
-        eps = torch.finfo(torch.float32 if narrow else torch.float64).eps
-        matrix, target = torch.atleast_2d(_on_host(matrix)), _on_host(target).reshape(-1)
+        self._eps = torch.finfo(torch.float32 if narrow else torch.float64).eps
+        super().__init__(matrix, target)
+
+    def _prepare(self, *given: Tensor) -> list[Tensor]:
+        matrix, target, eps = torch.atleast_2d(given[0]), given[1].reshape(-1), self._eps
         if matrix.ndim != 2 or len(matrix) != len(target):
             raise ValueError(
                 f"Affine needs a target per row; got shapes {tuple(matrix.shape)} and "
                 f"{tuple(target.shape)}."
             )
-        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+        left, values, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
         kept = values > eps * max(matrix.shape) * values[0]
         inside = left[:, kept].T @ target
         miss = (left[:, kept] @ inside - target).norm()
         _require(miss <= eps**0.5 * target.norm(), "Affine's equations have no solution.")
-        super().__init__(right[kept], inside / values[kept])
+        rows, target = right[kept], inside / values[kept]
+        if matrix.requires_grad:  # the SVD's own gradient fails where singular values repeat
+            rows = (left[:, kept] / values[kept]).T @ matrix
+            whiten = torch.linalg.cholesky(rows @ rows.T).inverse()
+            rows, target = whiten @ rows, whiten @ target
+        return [rows, target]
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
-        rows, target = self._like(x)
-        if rows.shape[1] != x.numel():
-            raise ValueError(f"matrix has {rows.shape[1]} columns, and x {x.numel()} entries.")
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
+        rows, target = self._for_size(x, x.numel())
         return x - ((rows @ x.reshape(-1) - target) @ rows).view(x.shape)
 
+    def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
+        rows, target = self._for_size(x, x[0].numel())
+        return x - ((_flat(x) @ rows.T - target) @ rows).view(x.shape)
 
-class L1(_Map):
+    def _for_size(self, x: Tensor, size: int) -> list[Tensor]:
+        rows, target = self._like(x)
+        if rows.shape[1] != size:
+            raise ValueError(f"matrix has {rows.shape[1]} columns, and x {size} entries.")
+        return [rows, target]
+
+
+class L1(_Sized):
     """The function `(weight * |x|).sum()`."""
+
+    _entrywise = True
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(weight)
-        _require(self._parameters[0] >= 0, "L1 needs weight >= 0.")
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
         threshold = step * self._like(x)[0]
-        return x - torch.clamp(x, -threshold, threshold)
+        return x - clip(x, -threshold, threshold)
 
-    def value(self, x: Tensor) -> Tensor:
-        return (self._like(x)[0] * x.abs()).sum()
+    def _terms(self, x: Tensor) -> Tensor:
+        return self._like(x)[0] * x.abs()
 
 
-class GroupL1(_Map):
+class GroupL1(_Sized):
     """`weight` times the sum of the Euclidean norms of the slices along `dim`."""
 
     def __init__(self, weight: Any = 1.0, dim: int = -1) -> None:
         super().__init__(weight)
         self._dim = dim
-        _require(self._parameters[0] >= 0, "GroupL1 needs weight >= 0.")
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
         threshold = step * self._weight(x)
         return x * (1 - threshold * _inverse_length(x, self._dim)).clamp_min(0)
 
-    def value(self, x: Tensor) -> Tensor:
-        return (self._weight(x) * _length(x, self._dim)).sum()
+    def _terms(self, x: Tensor) -> Tensor:
+        return self._weight(x) * _length(x, self._dim)
 
     def _weight(self, x: Tensor) -> Tensor:
         return _per_slice(self._like(x)[0], x, self._dim)
 
 
-class NuclearNorm(_Map):
+class NuclearNorm(_Sized):
     """`weight` times the sum of a matrix's singular values, which favours a low rank.
 
     Leading dimensions count matrices, and `weight` may have an entry for each.
@@ -256,17 +379,21 @@ class NuclearNorm(_Map):
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(weight)
-        _require(self._parameters[0] >= 0, "NuclearNorm needs weight >= 0.")
 
-    def __call__(self, x: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
         threshold = step * self._weight(x)
         left, values, right = torch.linalg.svd(self._factorable(x), full_matrices=False)
         image = (left * (values - threshold).clamp_min(0).unsqueeze(-2)) @ right
         return image.to(x.dtype) + 0 * x  # NaN stays NaN, for a solver to reject
 
-    def value(self, x: Tensor) -> Tensor:
-        weight = self._weight(x)
-        return (weight * torch.linalg.svdvals(self._factorable(x))).sum() + 0 * x.abs().sum()
+    def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
+        if x.ndim < 3:
+            raise ValueError("With batched=True, NuclearNorm needs a matrix for each problem.")
+        return self(x, step.squeeze(-1))
+
+    def _terms(self, x: Tensor) -> Tensor:
+        weighted = self._weight(x) * torch.linalg.svdvals(self._factorable(x))
+        return weighted.sum(-1) + 0 * x.abs().sum((-2, -1))
 
     def _weight(self, x: Tensor) -> Tensor:
         weight = self._like(x)[0].real

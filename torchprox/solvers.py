@@ -10,13 +10,14 @@ from torchprox.automatic import Automatic
 from torchprox.bundle import bundle_method
 from torchprox.bundle.options import BundleOptions
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.inference import outside_inference_mode
+from torchprox.core.implicit import Conditions, attach, layer
 from torchprox.core.options import check_choice, check_names
 from torchprox.core.prox_term import ProxTerm
 from torchprox.core.result import Result
+from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.smoothness import InspectedOracle
 from torchprox.core.space import Space
-from torchprox.monotone.multipliers import minimize_multipliers
+from torchprox.monotone.multipliers import lagrangian_conditions, minimize_multipliers
 from torchprox.prox import L1, Box
 from torchprox.trust_region import smooth_method
 from torchprox.trust_region.options import TrustRegionOptions
@@ -24,7 +25,7 @@ from torchprox.trust_region.options import TrustRegionOptions
 METHODS = ("bundle", "trust-region", "multipliers")
 
 
-@outside_inference_mode
+@layer
 def minimize(
     fun: Callable[[Any], Any],
     x0: Any,
@@ -35,6 +36,7 @@ def minimize(
     bounds: Any = None,
     prox: Any = None,
     multipliers: Any = None,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -57,6 +59,7 @@ def minimize(
         prox: A proximal map `p(x, step)` for every tensor of `x0`, or maps and None structured
             like `x0`. Its function is added to `fun`, and the answer is an output of the map.
         multipliers: Those to start from: of the equalities, then of the inequalities.
+        differentiable: Let `x`, `dual` and `fun` carry gradients to what the problem was made from.
         tol: The optimality test's tolerance. The default depends on the method and the dtype.
         max_iter: The most iterations.
         max_evals: The most calls of `fun`.
@@ -104,7 +107,16 @@ def minimize(
         ]
         result = drive(bind(oracle, options, box, term), space.gather(), run)
     result.info.setdefault("method", method)
-    return result
+    if not differentiable:
+        return result
+    rows = Rows(x0, batched=False)
+    side = RowProx(rows, prox, bounds)
+    if method == "multipliers":
+        return attach(result, lagrangian_conditions(functions, side, result))
+    may_kink = result.info["method"] == "bundle"
+    return attach(
+        result, Conditions(Players(side), lambda x: rows.values(fun(x), "fun"), may_kink=may_kink)
+    )
 
 
 def _method_of(options: dict[str, Any]) -> str | None:

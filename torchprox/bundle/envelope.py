@@ -12,11 +12,12 @@ from torchprox.bundle.interface import bind
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import PenalisedOracle, proximal_tol
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.inference import outside_inference_mode
+from torchprox.core.implicit import Conditions, attach, layer
 from torchprox.core.options import parse
 from torchprox.core.oracle import FunctionOracle
 from torchprox.core.precision import full_precision
 from torchprox.core.result import Result
+from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
 
 
@@ -25,7 +26,7 @@ class Envelope(Result):
     """A `Result` that also unpacks as `value, gradient, point`."""
 
     @property
-    def value(self) -> float:
+    def value(self) -> Any:
         return self.fun
 
     @property
@@ -40,12 +41,13 @@ class Envelope(Result):
         return iter((self.value, self.gradient, self.point))
 
 
-@outside_inference_mode
+@layer
 def moreau_envelope(
     fun: Callable[[Any], Any],
     x: Any,
     metric: Any = 1.0,
     *,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -63,6 +65,8 @@ def moreau_envelope(
     Args:
         metric: M, positive semidefinite: a number, a diagonal shaped like `x`, or a symmetric
             matrix over the flattened `x`.
+        differentiable: Let the three results carry gradients to `x`, `metric` and what `fun` was
+            made from.
 
     Example:
         >>> import torch, torchprox
@@ -78,8 +82,29 @@ def moreau_envelope(
     )
     oracle = PenalisedOracle(FunctionOracle(fun, space, run.meter()), centre, apply)
     result = drive(bind(oracle, parsed, None), centre, run)
+    if differentiable:
+        return _attached(result, fun, x, metric)
     with full_precision(space.device):
         gradient = space.to_user(apply(centre - space.from_user(result.x, "x")))
+    return Envelope(**{**vars(result), "dual": gradient})
+
+
+def _attached(result: Result, fun: Callable[[Any], Any], x: Any, metric: Any) -> Envelope:
+    rows = Rows(x, batched=False)
+    centre, space = rows.from_user(x, "x"), rows.space
+
+    def apply(offset: Tensor) -> Tensor:
+        if getattr(metric, "shape", None) != (space.size, space.size):
+            return offset * rows.from_user(metric, "metric", broadcast=True)
+        matrix = torch.as_tensor(metric).to(space.device, space.dtype)
+        return offset @ (matrix + matrix.T) / 2
+
+    def penalised(y: Any) -> Tensor:
+        offset = rows.from_user(y, "x") - centre
+        return rows.values(fun(y), "fun") + (offset * apply(offset)).sum(1) / 2
+
+    result = attach(result, Conditions(Players(RowProx(rows)), penalised, may_kink=True))
+    gradient = rows.to_user(apply(centre - rows.from_user(result.x, "x")))
     return Envelope(**{**vars(result), "dual": gradient})
 
 

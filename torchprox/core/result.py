@@ -91,6 +91,9 @@ class Iteration(dict[str, float]):
 class Result:
     """A solver's answer.
 
+    With `differentiable=True`, `fun` is a tensor. With `batched=True`, `fun`, `residual`,
+    `iterations` and `success` are tensors over the batch, and `status` is a list.
+
     Attributes:
         x: The last accepted point, with the structure, dtype and device of the start.
         dual: The maximising player or the multipliers; None where there is neither.
@@ -107,17 +110,17 @@ class Result:
 
     x: Any
     dual: Any
-    fun: float
-    residual: float
-    status: Status
+    fun: Any
+    residual: Any
+    status: Any
     message: str
-    iterations: int
+    iterations: Any
     evaluations: Evaluations
     history: list[Record] = field(repr=False)
     violation: float | None = None
     info: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
-    def success(self) -> bool:
+    def success(self) -> Any:
         """Whether the optimality test held at `x`."""
         return self.status is Status.CONVERGED

@@ -29,6 +29,10 @@ def real_view(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
+def leaves_no_point(lower: Tensor, upper: Tensor) -> Tensor:
+    return ~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)
+
+
 def signature(tensors: Sequence[Tensor]) -> list[Any]:
     return [(id(tensor), tensor.dtype, tensor.shape, tensor.device) for tensor in tensors]
 
@@ -66,7 +70,7 @@ class Space:
         self.eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)
 
     @classmethod
-    def of(cls, start: Any, name: str = "x0") -> "Space":
+    def of(cls, start: Any, name: str = "x0", *, finite: bool = True) -> "Space":
         """The space of a solver's start: a tensor, or nested dicts, lists and tuples of them.
 
         A NumPy array counts as a tensor on the CPU.
@@ -87,7 +91,7 @@ class Space:
         if not any(leaf.numel() for leaf in leaves):
             raise ValueError(f"{name} is empty: there is nothing to solve for.")
         space = cls([leaf.detach() for leaf in leaves], structure)
-        if not space.is_finite(space.gather()):
+        if finite and not space.is_finite(space.gather()):
             raise ValueError(f"{name} must be finite; it holds NaN or inf.")
         return space
 
@@ -151,10 +155,15 @@ class Space:
 
         With `broadcast`, one number or tensor may stand for all, and shapes need only broadcast.
         """
+        pieces = zip(self.conform(value, name, broadcast=broadcast), self.tensors)
+        return self.flatten([distributed.local_like(new.detach(), old) for new, old in pieces])
+
+    def conform(self, value: Any, name: str, *, broadcast: bool = False) -> list[Tensor]:
+        """The same as one tensor for each variable, with its graph."""
         pieces = []
         for leaf, tensor in zip(self.leaves_of(value, name, broadcast=broadcast), self.tensors):
             dtype = torch.promote_types(tensor.dtype, self.dtype)
-            piece = torch.as_tensor(leaf, dtype=dtype, device=self.device).detach()
+            piece = torch.as_tensor(leaf, dtype=dtype, device=self.device)
             with contextlib.suppress(RuntimeError):  # a mismatch is reported below
                 piece = piece.expand(tensor.shape) if broadcast else piece
             if piece.shape != tensor.shape:
@@ -162,8 +171,8 @@ class Space:
                     f"{name} has shape {tuple(piece.shape)} where the variable has shape "
                     f"{tuple(tensor.shape)}."
                 )
-            pieces.append(distributed.local_like(piece, tensor))
-        return self.flatten(pieces)
+            pieces.append(piece)
+        return pieces
 
     def leaves_of(self, value: Any, name: str, *, broadcast: bool = False) -> list[Any]:
         """One entry for each variable, from a value that is structured like them."""
@@ -181,6 +190,16 @@ class Space:
         """`(lower, upper)` as two vectors, or None. A side that is None is infinite."""
         if bounds is None:
             return None
+        lower, upper = (
+            self.from_user(side, name, broadcast=True)
+            for side, name in zip(self.sides_of(bounds), ("lower", "upper"))
+        )
+        if self.any(leaves_no_point(lower, upper)):
+            raise ValueError("bounds leave no point: lower must not exceed upper, nor be NaN.")
+        return lower, upper
+
+    def sides_of(self, bounds: Any) -> list[Any]:
+        """The user's two sides, with an infinity for each None."""
         if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
             raise ValueError("bounds must be a pair (lower, upper).")
         pairs = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
@@ -188,17 +207,10 @@ class Space:
             raise ValueError("bounds must be a tuple (lower, upper), not scipy's list of pairs.")
         if any(tensor.is_complex() for tensor in self.tensors):
             raise ValueError("bounds cannot apply to complex variables.")
-        lower, upper = (
-            self.from_user(
-                pytree.tree_map(lambda leaf, far=far: far if leaf is None else leaf, side),
-                name,
-                broadcast=True,
-            )
-            for side, far, name in zip(bounds, (-math.inf, math.inf), ("lower", "upper"))
-        )
-        if self.any(~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)):
-            raise ValueError("bounds leave no point: lower must not exceed upper, nor be NaN.")
-        return lower, upper
+        return [
+            pytree.tree_map(lambda leaf, far=far: far if leaf is None else leaf, side)
+            for side, far in zip(bounds, (-math.inf, math.inf))
+        ]
 
     def rounded(self, vector: Tensor) -> Tensor:
         """The nearest vector that the variables' dtypes can hold."""

@@ -8,18 +8,19 @@ from torch.optim.optimizer import ParamsT
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.inference import outside_inference_mode
+from torchprox.core.implicit import Conditions, attach, layer
 from torchprox.core.optimizer import Group
 from torchprox.core.options import check_choice, parse
 from torchprox.core.result import Result
 from torchprox.core.space import Space
 from torchprox.saddle.automatic import gradient_method, solver_method
 from torchprox.saddle.base import SaddleMethod
+from torchprox.saddle.conditions import SaddleFunction
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.problem import PotentialOracle, Problem
 
 
-@outside_inference_mode
+@layer
 def solve_saddle(
     f: Any,
     A: Any,
@@ -30,6 +31,7 @@ def solve_saddle(
     primal_prox: Any = None,
     dual_prox: Any = None,
     method: str = "auto",
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -51,6 +53,7 @@ def solve_saddle(
         dual_prox: The same for v.
         method: "auto", "interior-point", "baxg" or "primal-dual"; or, for comparison,
             "baxg-classic", "extragradient" or "mirror-prox".
+        differentiable: Let `x`, `dual` and `fun` carry gradients to f, A, h and the maps.
         max_evals: The most calls of the pair f and h.
         **options: `inner` and `lipschitz`. The other arguments are as for `minimize`.
 
@@ -67,7 +70,11 @@ def solve_saddle(
     parsed = parse(SaddleOptions, {"tol": tol, "method": method, **options})
     spaces, space = (Space.of(w0, "w0"), Space.of(v0, "v0")), Space.of((w0, v0))
     problem = Problem(PotentialOracle(f, h, space, run.meter()), spaces, A, primal_prox, dual_prox)
-    return drive(solver_method(problem, parsed), space.gather(), run, default_max_iter=10000)
+    result = drive(solver_method(problem, parsed), space.gather(), run, default_max_iter=10000)
+    if not differentiable:
+        return result
+    function = SaddleFunction(f, A, h, (w0, v0), (primal_prox, dual_prox), batched=False)
+    return attach(result, Conditions(function.players, function))
 
 
 def _groups(params: Any, *, dual: bool) -> list[Group]:

@@ -68,7 +68,7 @@ class LinearOperator:
             return torch.autograd.grad(image, v, w.reshape(image.shape))[0]
 
 
-def _user_shape(space: Space) -> tuple[int, ...]:
+def user_shape(space: Space) -> tuple[int, ...]:
     return tuple(space.tensors[0].shape) if len(space.tensors) == 1 else (space.size,)
 
 
@@ -77,6 +77,20 @@ def _from_scipy(matrix: Any) -> Tensor:
     indices = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
     values = torch.from_numpy(np.array(coo.data))
     return torch.sparse_coo_tensor(indices, values, coo.shape, check_invariants=True)
+
+
+def as_operator(operator: Any, like: Space) -> Tensor | LinearOperator:
+    """The user's A, with a matrix of NumPy or scipy as a tensor."""
+    if isinstance(operator, np.ndarray):
+        operator = torch.from_numpy(np.array(operator)).to(like.dtype).to(like.device)
+    elif hasattr(operator, "tocoo"):
+        operator = _from_scipy(operator).to(like.device)
+    if not isinstance(operator, (Tensor, LinearOperator)):
+        raise TypeError(
+            f"A must be a dense or sparse matrix, or a torchprox.LinearOperator; got "
+            f"{type(operator).__name__}."
+        )
+    return operator
 
 
 def _with_transpose(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,15 +125,7 @@ class Coupling:
         self._primal = primal
         self.shape = primal.size, dual.size
         self.explicit: Tensor | None = None
-        if isinstance(operator, np.ndarray):
-            operator = torch.from_numpy(np.array(operator)).to(like.dtype).to(like.device)
-        elif hasattr(operator, "tocoo"):
-            operator = _from_scipy(operator).to(like.device)
-        if not isinstance(operator, (Tensor, LinearOperator)):
-            raise TypeError(
-                f"A must be a dense or sparse matrix, or a torchprox.LinearOperator; got "
-                f"{type(operator).__name__}."
-            )
+        operator = as_operator(operator, like)
         if tuple(operator.shape) != self.shape:
             raise ValueError(
                 f"A has shape {tuple(operator.shape)}, but w has {primal.size} entries and v has "
@@ -156,7 +162,7 @@ class Coupling:
                 )
             return image.detach().reshape(-1).to(self._like.dtype)
 
-        rows, columns = _user_shape(primal), _user_shape(dual)
+        rows, columns = user_shape(primal), user_shape(dual)
         self._forward = lambda v: flat(operator.matvec(v.view(columns)), primal.size, "matvec")
         self._backward = lambda w: flat(
             operator._adjoint(w.view(rows), columns), dual.size, "rmatvec"

@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprox.core.oracle import DOMAIN_ERRORS, Meter, Oracle, Sample
 from torchprox.core.precision import with_callers_autocast
+from torchprox.core.rows import RowProx, Rows
 from torchprox.core.space import Space
 
 
@@ -97,15 +98,28 @@ class ResolventField(FunctionField):
 
 def field_of(operator: Any, space: Space, meter: Meter) -> FunctionField:
     """`F(x)` is an operator, and `J(x, step)` a resolvent."""
+    return (ResolventField if _resolves(operator) else FunctionField)(operator, space, meter)
+
+
+def on_rows(operators: Sequence[Any], rows: Rows) -> Callable[[Any], Tensor]:
+    """All the operators' values with their graph, of shape (problems, operators, variables)."""
+    maps = [RowProx(rows, own, whole=True) if _resolves(own) else None for own in operators]
+
+    def image(operator: Any, resolvent: RowProx | None, x: Any) -> Tensor:
+        z = rows.from_user(x, "x")
+        if resolvent is None:
+            return rows.from_user(operator(rows.to_user(z)), "The operator's value")
+        return z - resolvent(z, torch.ones_like(z[:, :1]))
+
+    return lambda x: torch.stack([image(*pair, x) for pair in zip(operators, maps)], 1)
+
+
+def _resolves(operator: Any) -> bool:
     if not callable(operator):
         raise TypeError(
             f"An operator must be a function F(x) or a resolvent J(x, step); got "
             f"{type(operator).__name__}."
         )
-    return (ResolventField if _resolves(operator) else FunctionField)(operator, space, meter)
-
-
-def _resolves(operator: Callable[..., Any]) -> bool:
     if getattr(operator, "_is_resolvent", False):
         return True
     try:

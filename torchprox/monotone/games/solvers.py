@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.inference import outside_inference_mode
+from torchprox.core.implicit import Conditions, attach, layer
 from torchprox.core.options import check_choice, parse
 from torchprox.core.oracle import FunctionOracle
 from torchprox.core.result import Result
+from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
 from torchprox.monotone.games.extragradient import ExtragradientMethod, ExtragradientOptions
-from torchprox.monotone.games.fields import GameField, field_of
+from torchprox.monotone.games.fields import GameField, field_of, on_rows
 from torchprox.monotone.games.proximal_point import (
     Control,
     ProximalPointMethod,
@@ -18,12 +19,13 @@ from torchprox.monotone.games.proximal_point import (
 )
 
 
-@outside_inference_mode
+@layer
 def find_zero(
     operators: Any,
     x0: Any,
     *,
     control: Control = None,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -41,6 +43,7 @@ def find_zero(
             resolvent `J(x, step)`, such as a map from `torchprox.prox` or a `Resolvent`.
         control: The order of the operators: a list of indices to cycle through, or a function
             from the step's number to an index. The default is cyclic.
+        differentiable: Let `x` carry gradients to what the operators were made from.
         **options: `gamma`, `relaxation` and `rho`. The other arguments are as for `minimize`.
 
     Example:
@@ -57,16 +60,25 @@ def find_zero(
     meter, parsed = run.meter(), parse(ProximalPointOptions, {"tol": tol, **options})
     fields = [field_of(operator, space, meter) for operator in operators]
     method = ProximalPointMethod(fields, parsed, control)
-    return drive(method, space.gather(), run, default_max_iter=1000 * min(len(fields), 10))
+    result = drive(method, space.gather(), run, default_max_iter=1000 * min(len(fields), 10))
+    if not differentiable:
+        return result
+    rows = Rows(x0, batched=False)
+    images = on_rows(operators, rows)
+    # A common zero is a zero of the sum, which is a square system.
+    return attach(
+        result, Conditions(Players(RowProx(rows)), lambda x: images(x).sum(1), is_field=True)
+    )
 
 
-@outside_inference_mode
+@layer
 def minimax(
     fun: Callable[[Any, Any], Any],
     x0: Any,
     y0: Any,
     *,
     method: str = "proximal-point",
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -81,6 +93,7 @@ def minimax(
 
     Args:
         method: "proximal-point" or "extragradient".
+        differentiable: Let `x`, `dual` and `fun` carry gradients to what `fun` was made from.
         **options: Those of `ProximalPoint` or of `Extragradient`. The other arguments are as for
             `minimize`.
 
@@ -105,6 +118,11 @@ def minimax(
     else:
         parsed = parse(ExtragradientOptions, options)
         solver = ExtragradientMethod(field, parsed, lambda: [parsed.lr] * len(ascends), lazy=False)
-    return drive(
+    result = drive(
         solver, space.gather(), run, default_max_iter=1000 if method == "proximal-point" else 10000
     )
+    if not differentiable:
+        return result
+    x, y = (Rows(start, batched=False) for start in (x0, y0))
+    players = Players(RowProx(x), RowProx(y))
+    return attach(result, Conditions(players, lambda *pair: x.values(fun(*pair), "fun")))

@@ -1,5 +1,9 @@
 """The proximal method of multipliers."""
 
-from torchprox.monotone.multipliers.interface import ProximalMultipliers, minimize_multipliers
+from torchprox.monotone.multipliers.interface import (
+    ProximalMultipliers,
+    lagrangian_conditions,
+    minimize_multipliers,
+)
 
-__all__ = ["ProximalMultipliers", "minimize_multipliers"]
+__all__ = ["ProximalMultipliers", "lagrangian_conditions", "minimize_multipliers"]

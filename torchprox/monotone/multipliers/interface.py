@@ -1,5 +1,6 @@
 """The method of multipliers as a solver and as an optimizer."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,13 @@ from torch.utils._pytree import tree_map_only
 from torchprox.core.checkpoint import CheckpointError
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.driver import Run, drive
+from torchprox.core.implicit import Conditions
 from torchprox.core.method import Method
 from torchprox.core.optimizer import Group
 from torchprox.core.options import parse
 from torchprox.core.oracle import Meter
 from torchprox.core.result import Result
+from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
 from torchprox.monotone.multipliers.method import MultiplierMethod
 from torchprox.monotone.multipliers.minibatch import MinibatchMultipliers
@@ -36,6 +39,31 @@ def minimize_multipliers(
     parsed = parse(MultiplierOptions, options)
     method = MultiplierMethod(program, parsed, space.box(bounds), multipliers)
     return drive(method, space.gather(), run, default_max_iter=200)
+
+
+def lagrangian_conditions(functions: dict[str, Any], side: RowProx, result: Result) -> Conditions:
+    """The KKT conditions: x minimises the Lagrangian, and the multipliers maximise it."""
+    rows = side.rows
+
+    def constraints(name: str, x: Any) -> Tensor:
+        return rows.vectors(functions[name] and functions[name](x), name)[0]
+
+    def lagrangian(x: Any, multipliers: Tensor | None = None) -> Tensor:
+        value = rows.values(functions["fun"](x), "fun")
+        if multipliers is None:
+            return value
+        below = constraints("inequality", x)
+        below = below.masked_fill(below == -math.inf, -1)  # an infinite limit always holds
+        return value + torch.cat([constraints("equality", x), below]).dot(multipliers)
+
+    if not len(result.dual):
+        return Conditions(Players(side), lagrangian)
+    lower = torch.zeros_like(result.dual)
+    with torch.enable_grad():  # a constraint may call autograd itself
+        x = rows.to_user(rows.from_user(result.x, "x").requires_grad_())
+        lower[: len(constraints("equality", x))] = -math.inf
+    dual = RowProx(Rows(torch.zeros_like(lower), batched=False), bounds=(lower, None))
+    return Conditions(Players(side, dual), lagrangian)
 
 
 def _copied(packed: Any) -> Any:

@@ -110,7 +110,9 @@ def estimate_slopes(
         counts += secants.isfinite()
         if seed == 0:
             terms.check_constants(near)
-            slope = space.max_abs(free * gradient(program, near.loss, near).nan_to_num(0.0, 0.0, 0.0))
+            slope = space.max_abs(
+                free * gradient(program, near.loss, near).nan_to_num(0.0, 0.0, 0.0)
+            )
             steepest = max(steepest, slope)
     slopes = (squares / counts).sqrt()
     return steepest or 1.0, torch.where(slopes > 0, slopes, 1.0)

@@ -7,18 +7,20 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.inference import outside_inference_mode
+from torchprox.core.implicit import Conditions, attach, layer
 from torchprox.core.optimizer import Group
 from torchprox.core.options import parse
 from torchprox.core.oracle import Meter
 from torchprox.core.result import Result
+from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
+from torchprox.trust_region.fitting.losses import Loss
 from torchprox.trust_region.fitting.method import LevenbergMarquardtMethod
 from torchprox.trust_region.fitting.options import FitOptions
 from torchprox.trust_region.fitting.oracle import ClosureResiduals, FunctionResiduals
 
 
-@outside_inference_mode
+@layer
 def least_squares(
     residuals: Callable[[Any], Any],
     x0: Any,
@@ -27,6 +29,7 @@ def least_squares(
     loss: str = "squared",
     outlier_scale: float = 1.0,
     jacobian: Callable[[Any], Any] | None = None,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -50,6 +53,7 @@ def least_squares(
         outlier_scale: The size of residual beyond which those two discount it.
         jacobian: A faster way to J than autograd's, as a function of x. It returns a matrix with a
             row for each residual, or for each variable a tensor of shape `(rows, *its shape)`.
+        differentiable: Let `x` and `fun` carry gradients to what the problem was made from.
         tol: The optimality test's tolerance. The default depends on the dtype.
         max_iter: The most iterations.
         max_evals: The most calls of `residuals`.
@@ -76,7 +80,14 @@ def least_squares(
     )
     oracle = FunctionResiduals(residuals, space, run.meter())
     method = LevenbergMarquardtMethod(oracle, parsed, space.box(bounds), jacobian)
-    return drive(method, space.gather(), run)
+    result = drive(method, space.gather(), run)
+    if not differentiable:
+        return result
+    rows, costs = Rows(x0, batched=False), Loss(loss, parsed.outlier_scale).costs
+    players = Players(RowProx(rows, bounds=bounds))
+    return attach(
+        result, Conditions(players, lambda x: costs(rows.vectors(residuals(x), "residuals")).sum(1))
+    )
 
 
 class LevenbergMarquardt(ClosureOptimizer):
