@@ -40,6 +40,7 @@ def test_links_lead_somewhere(page):
         ("statuses", torchprox.Status.__members__),
         ("bundle", torchprox.ProximalBundle._OPTIONS),
         ("trust-region", torchprox.TrustRegion._OPTIONS),
+        ("least-squares", torchprox.LevenbergMarquardt._OPTIONS),
         ("multipliers", torchprox.ProximalMultipliers._OPTIONS),
         ("saddle", torchprox.BAXG._OPTIONS),
         ("games", torchprox.ProximalPoint._OPTIONS),

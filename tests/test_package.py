@@ -52,4 +52,4 @@ def test_imports_point_one_way():
             for other in re.findall(r"^ *from torchprox\.(\w+)", path.read_text(), re.M)
         }
     across = {(family, other) for family, other in arrows if other not in (family, "core")}
-    assert across == {("monotone", "trust_region"), ("saddle", "prox")}
+    assert across == {("monotone", "trust_region"), ("saddle", "prox"), ("stochastic", "prox")}

@@ -2,9 +2,8 @@
 
 import pathlib
 
-from programs_peers import by_osqp, by_pdlp
-
 from problems.programs import planted, read
+from programs_peers import by_osqp, by_pdlp
 from reporting import command_line, geometric_mean, timed, write_table
 
 ACCURACY = 1e-5  # in the objective

@@ -1,4 +1,4 @@
-"""Runs the training tasks, and searches for AdamW's best settings on each."""
+"""Runs the training tasks, and searches for each peer's best settings."""
 
 import functools
 import json
@@ -7,59 +7,87 @@ import statistics
 
 import torch
 
+import torchprox
+from muon import Muon
 from problems.training import TASKS, train
 from problems.training_extra import EXTRA_TASKS
+from problems.training_practice import PRACTICE_TASKS
+from problems.training_unseen import UNSEEN_TASKS
 
-ALL_TASKS = TASKS | EXTRA_TASKS
-RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
-TUNED = pathlib.Path(__file__).with_name("tuned_adamw.json")
+SETS = {"unseen": UNSEEN_TASKS, "practice": PRACTICE_TASKS, "first": TASKS, "further": EXTRA_TASKS}
+ALL_TASKS = {name: task for tasks in SETS.values() for name, task in tasks.items()}
+RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
+TUNED = pathlib.Path(__file__).with_name("tuned.json")
 
 
-def adamw(lr, beta2, weight_decay=0.0):
-    return functools.partial(
-        torch.optim.AdamW, lr=lr, betas=(0.9, beta2), weight_decay=weight_decay
-    )
+# An optimizer is a function of a model.
+
+
+def trainable(model):
+    return [p for p in model.parameters() if p.requires_grad]
+
+
+def plainly(kind, **options):
+    return lambda model: kind(trainable(model), **options)
+
+
+def ours(**options):
+    return plainly(torchprox.StochasticBundle, **options)
+
+
+def adamw(lr, beta2=0.99, weight_decay=0.0):
+    options = {"betas": (0.9, beta2), "weight_decay": weight_decay, "fused": True}
+    return plainly(torch.optim.AdamW, lr=lr, **options)
+
+
+def soap(lr):
+    from pytorch_optimizer import SOAP
+
+    return plainly(SOAP, lr=lr, betas=(0.9, 0.99), weight_decay=0.0)
+
+
+PEERS = {"AdamW": adamw, "Muon": lambda lr: functools.partial(Muon, lr=lr), "SOAP": soap}
 
 
 def run(task, make_optimizer, seeds, *, schedule=True, share=1.0):
     """The mean held-out loss and the mean seconds, for a share of the task's steps."""
     results = []
     for seed in seeds:
-        instance = ALL_TASKS[task](seed)
+        instance = ALL_TASKS.get(task, task)(seed)
         instance = instance._replace(steps=max(20, round(share * instance.steps)))
-        results.append(train(instance, make_optimizer, schedule=schedule))
+        optimizer = make_optimizer(instance.model)
+        results.append(train(instance, lambda _, made=optimizer: made, schedule=schedule))
     return tuple(map(statistics.mean, zip(*results)))
 
 
-def tune_adamw(task, seeds):
-    """Climb a half-decade grid for each beta2 on one seed; rank the best three on all seeds.
-
-    The winner is then tried with AdamW's default weight decay too.
-    """
-
-    @functools.cache
-    def loss(index, beta2, seed):
-        return run(task, adamw(RATES[index], beta2), [seed])[0]
-
-    seen, best = {}, RATES.index(3e-2)
-    for beta2 in (0.99, 0.999):
-        while True:
-            near = range(max(best - 1, 0), min(best + 2, len(RATES)))
-            seen |= {(index, beta2): loss(index, beta2, seeds[0]) for index in near}
-            last, best = best, min(near, key=lambda index, beta2=beta2: seen[index, beta2])
-            if best == last:
-                break
-    finalists = sorted(seen, key=seen.get)[:3]
-    means = {key: statistics.mean(loss(*key, seed) for seed in seeds) for key in finalists}
-    index, beta2 = min(means, key=means.get)
-    decayed = run(task, adamw(RATES[index], beta2, 0.01), seeds)[0] < means[index, beta2]
-    return {"lr": RATES[index], "beta2": beta2, "weight_decay": 0.01 * decayed}
+def best_rate(loss, start=1e-2):
+    """Climb the half-decade grid until both neighbours are worse. Return the rate and its loss."""
+    loss, best = functools.cache(loss), RATES.index(start)
+    while True:
+        near = range(max(best - 1, 0), min(best + 2, len(RATES)))
+        last, best = best, min(near, key=lambda index: loss(RATES[index]))
+        if best == last:
+            return RATES[best], loss(RATES[best])
 
 
-def tuned_adamw(task, seeds, *, search):
-    """AdamW at its best settings: those on file, or with `search` those found now and filed."""
-    settings = json.loads(TUNED.read_text())
+def tune(peer, task):
+    """On the first seed. At its best rate, AdamW then tries its default beta2 and weight decay."""
+
+    def loss(**settings):
+        return run(task, PEERS[peer](**settings), [0])[0]
+
+    rate, least = best_rate(lambda lr: loss(lr=lr))
+    best = {"lr": rate}
+    for change in [{"beta2": 0.999}, {"weight_decay": 0.01}] * (peer == "AdamW"):
+        if (value := loss(**best, **change)) < least:
+            best, least = best | change, value
+    return best
+
+
+def tuned(peer, task, *, search=False):
+    """A peer at its best settings: those on file, or with `search` those found now and filed."""
     if search:
-        settings[task] = tune_adamw(task, seeds)
+        found, settings = tune(peer, task), json.loads(TUNED.read_text())
+        settings.setdefault(task, {})[peer] = found
         TUNED.write_text(json.dumps(settings, indent=1) + "\n")
-    return adamw(**settings[task])
+    return PEERS[peer](**json.loads(TUNED.read_text())[task][peer])

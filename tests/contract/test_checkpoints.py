@@ -99,13 +99,17 @@ def test_a_damaged_checkpoint_loads_and_runs_or_changes_nothing(kind):
     assert refused > 60
 
 
-def test_format_version_1_still_loads_whole(kind):
-    """These files never change. A new format gets new ones, and a migration from these."""
-    snapshot = torch.load(FIXTURES / "1" / f"{kind}.pt", weights_only=True)
-    subject, loss = trained(kind, 0, seed=5)
-    load(subject, snapshot)
-    assert_identical(subject.snapshot(), snapshot)
-    saved_loss = loss().item()
-    subject.run(loss, 10)
-    assert subject.optimizer.stats["iteration"] == 13
-    assert loss() < saved_loss
+def test_every_released_format_still_loads_whole(kind):
+    """These files never change. A new format gets new ones, and a migration from the old."""
+    paths = sorted(FIXTURES.glob(f"*/{kind}.pt"))
+    for path in paths:
+        snapshot = torch.load(path, weights_only=True)
+        subject, loss = trained(kind, 0, seed=5)
+        load(subject, snapshot)
+        if path == paths[-1]:  # the present format; tests/stochastic checks what migrates
+            assert_identical(subject.snapshot(), snapshot)
+        saved_loss = loss().item()
+        subject.run(loss, 10)
+        assert subject.optimizer.stats["iteration"] == 13
+        assert loss() < saved_loss
+    assert paths

@@ -358,3 +358,23 @@ def test_a_checkpoint_saved_or_loaded_in_inference_mode_leaves_it_usable(kind):
     subject.run(lambda: bowl(x), 3)
     Subject(kind, [twin]).run(lambda: bowl(twin), 3)
     assert torch.equal(x, twin)
+
+
+# The multipliers' subject has a constraint on every entry.
+@pytest.mark.parametrize("kind", [kind for kind in OPTIMIZERS if kind != "multipliers"])
+def test_an_entry_whose_gradient_is_always_zero_does_not_move(kind):
+    x, mask = torch.randn(4, 3, dtype=torch.float64, requires_grad=True), torch.rand(4, 3) < 0.5
+    before = x.detach().clone()
+    Subject(kind, [x]).run(lambda: (x * mask - 1).square().sum() + (x * mask).sum() ** 2, 10)
+    torch.testing.assert_close(x[~mask], before[~mask], rtol=0, atol=1e-12)
+    assert (x != before)[mask].all()
+
+
+@pytest.mark.parametrize("kind", FIRST_ORDER)
+def test_weights_that_are_put_back_after_each_step_leave_the_rest_to_converge(kind):
+    x = start()
+    subject = Subject(kind, [x])
+    for _ in range(subject.steps_needed):
+        subject.run(lambda: bowl(x), 1)
+        x.data[0] = 0.0
+    torch.testing.assert_close(x.detach()[1:], TARGET[1:], rtol=0, atol=2e-2)

@@ -1,11 +1,6 @@
 """Scenarios for test_distributed.py. Run as a script it is one of two gloo ranks on loopback."""
 
-import datetime
 import math
-import os
-import pathlib
-import sys
-import traceback
 from unittest import mock
 
 import torch
@@ -14,6 +9,7 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
+from tests.support.processes import serve
 from tests.support.subjects import OPTIMIZERS, Subject
 
 SHARDABLE = ["stochastic", "stochastic-diagonal", "bundle", "trust-region"]
@@ -29,7 +25,7 @@ class Run:
     def __init__(self, wrapper, kind, *, nan=False, depth=1):
         self.rank, self.ranks = (dist.get_rank(), 2) if dist.is_initialized() else (0, 1)
         torch.manual_seed(0)
-        wide = 8200 if kind.startswith("stochastic") and depth == 1 else 6  # so that it is probed
+        wide = 8200 if kind.startswith("stochastic") and depth == 1 else 6  # too long for a factor
         hidden = [nn.Linear(5, 5) for _ in range(depth - 1)]
         layers = [
             nn.Linear(3, 5),
@@ -120,26 +116,14 @@ def unaveraged():
     return x.item()
 
 
-def main(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
-    timeout = datetime.timedelta(seconds=60)
-    dist.init_process_group("gloo", f"file://{folder}/store", timeout, 2, rank)
-    jobs = {key: lambda key=key: Run(*key[:2], nan=key[2]).trace() for key in SCENARIOS}
-    jobs |= {("reshard", kind): lambda kind=kind: reshard(folder, kind) for kind in SHARDABLE}
-    jobs |= {
+def jobs(folder):
+    every = {key: lambda key=key: Run(*key[:2], nan=key[2]).trace() for key in SCENARIOS}
+    every |= {("reshard", kind): lambda kind=kind: reshard(folder, kind) for kind in SHARDABLE}
+    return every | {
         "collectives": lambda: [count_collectives(depth) for depth in (2, 9)],
         "unaveraged": unaveraged,
     }
-    results = {}
-    for key, job in jobs.items():
-        try:
-            results[key] = job()
-        except Exception:  # the test of this scenario shows it
-            results[key] = traceback.format_exc()
-    torch.save(results, folder / f"rank-{rank}.pt")
-    dist.destroy_process_group()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), pathlib.Path(sys.argv[2]))
+    serve(jobs)

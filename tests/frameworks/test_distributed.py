@@ -1,11 +1,8 @@
-import pathlib
-import subprocess
-import sys
-
 import pytest
 import torch
 
 from tests.frameworks.ranks import SCENARIOS, SHARDABLE, Run
+from tests.support.processes import launch, results
 from tests.support.versions import needs_fsdp_on_cpu
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -18,25 +15,7 @@ def folder(tmp_path_factory):
         run = Run("fsdp", kind)
         run.trace(2)
         run.save(folder / f"{kind}-1")
-    command, root = (
-        [sys.executable, "-m", "tests.frameworks.ranks"],
-        pathlib.Path(__file__).parents[2],
-    )
-    ranks = [subprocess.Popen([*command, str(rank), folder], cwd=root) for rank in range(2)]
-    try:
-        assert [rank.wait(400) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    return folder
-
-
-def results(folder, key):
-    both = [torch.load(folder / f"rank-{rank}.pt")[key] for rank in range(2)]
-    for result in both:
-        if isinstance(result, str):
-            pytest.fail(result)
-    return both
+    return launch("tests.frameworks.ranks", folder)
 
 
 def assert_follows(actual, expected, atol=1e-5):

@@ -103,3 +103,10 @@ def test_a_decay_stepped_past_its_end_holds_still_and_still_loads():
     resumed = StochasticBundle(model.parameters())
     resumed.load_state_dict(optimizer.state_dict())
     assert resumed.param_groups[0]["lr"] < 0
+
+
+def test_lr_of_one_is_literal_and_gets_a_warning():
+    x = torch.ones(2, requires_grad=True)
+    with pytest.warns(UserWarning, match="literal Adam rate"):
+        optimizer = StochasticBundle([x], lr=1.0)
+    assert fit(optimizer, x.sum, 1) == pytest.approx(0, abs=1e-6)

@@ -112,7 +112,9 @@ def check_entries(saved: Any, expected: Entries) -> None:
                 f"{key!r} has shape {tuple(value.shape)} where this model and these options need "
                 f"{tuple(blank.shape)}"
             )
-        elif value.is_complex() or value.is_floating_point() != blank.is_floating_point():
+        elif any(
+            kind(value) != kind(blank) for kind in (torch.is_complex, torch.is_floating_point)
+        ):
             raise CheckpointError(f"{key!r} has dtype {value.dtype}, not {blank.dtype}")
         elif distributed.local(value).isnan().any() and not distributed.local(blank).isnan().any():
             raise CheckpointError(f"{key!r} holds NaN")

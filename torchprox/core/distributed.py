@@ -1,5 +1,6 @@
 """Ranks and shards: the only code that calls `torch.distributed`."""
 
+import math
 import sys
 from typing import Any
 
@@ -22,6 +23,12 @@ class Ranks:
                 f"False for no averaging; got {process_group!r}."
             )
         self.group: Any = process_group
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ranks) and self.group is other.group
+
+    def __hash__(self) -> int:
+        return id(self.group)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self  # a process group cannot be copied
@@ -52,9 +59,31 @@ class Ranks:
     def _reduce(self, values: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return values
-        total = values.detach().clone(memory_format=torch.contiguous_format)
+        total = self._sendable(values.detach()).clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, getattr(dist.ReduceOp, operation), self.group)
-        return total
+        return total.to(values.device)
+
+    def exchange(
+        self, values: Tensor, split: tuple[int, list[int]], join: tuple[int, list[int]]
+    ) -> Tensor:
+        """Send each rank its piece along one axis, and join what arrives along another.
+
+        `split` and `join` each give an axis, and every rank's length along it.
+        """
+        sent = values.split(split[1], split[0])
+        shapes = [list(sent[self.rank].shape) for _ in sent]
+        for shape, length in zip(shapes, join[1]):
+            shape[join[0]] = length
+        sizes = [math.prod(shape) for shape in shapes]
+        outgoing = self._sendable(torch.cat([piece.flatten() for piece in sent]))
+        incoming = outgoing.new_empty(sum(sizes))
+        dist.all_to_all_single(incoming, outgoing, sizes, [p.numel() for p in sent], self.group)
+        pieces = [piece.view(shape) for piece, shape in zip(incoming.split(sizes), shapes)]
+        return torch.cat(pieces, join[0]).to(values.device)
+
+    def _sendable(self, values: Tensor) -> Tensor:
+        """NCCL cannot send parameters that were offloaded to the CPU."""
+        return values.cuda() if values.is_cpu and dist.get_backend(self.group) == "nccl" else values
 
 
 class _Mean(torch.autograd.Function):
@@ -79,6 +108,11 @@ def is_dtensor(tensor: Any) -> bool:
 def local(tensor: Tensor) -> Tensor:
     """This rank's part of a tensor, sharing its memory."""
     return tensor.detach().to_local() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """All of a tensor. If it is sharded, every rank must ask."""
+    return tensor.full_tensor() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
 
 
 def shard_ranks(tensors: list[Any]) -> Ranks:
@@ -114,7 +148,7 @@ def shard_rows(tensor: Tensor) -> slice:
 def local_like(values: Tensor, parameter: Tensor, axis: int = 0) -> Tensor:
     """This rank's part of `values`, sharded or whole, whose `axis` is `parameter`'s first."""
     if is_dtensor(values):
-        return local(values) if is_dtensor(parameter) else values.full_tensor()  # type: ignore[attr-defined]
+        return local(values) if is_dtensor(parameter) else whole(values)
     if is_dtensor(parameter):
         rows = shard_rows(parameter)
         return values.narrow(axis, rows.start, rows.stop - rows.start)

@@ -28,6 +28,11 @@ eager = torch._disable_dynamo
 """Keeps a function out of compiled graphs: `torch.compiler.disable` without its slow import."""
 
 
+def _option(name: str, value: Any) -> Any:
+    """A tensor `lr` stays itself, so that changing it in place has an effect."""
+    return value if name == "lr" and isinstance(value, Tensor) else plain(value)
+
+
 def read_records(records: list[LazyRecord]) -> list[Record]:
     """Turn the tensors among the records' values into floats, with one read per device."""
     floats: list[dict[str, Any]] = [dict(record) for record in records]
@@ -53,13 +58,17 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
     def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
         self._ranks = Ranks(process_group)
         self._record: LazyRecord = {}
-        super().__init__(params, {name: plain(value) for name, value in defaults.items()})
+        super().__init__(params, {name: _option(name, value) for name, value in defaults.items()})
         self._mark_started()
 
     def _mark_started(self) -> None:
         # Given an empty state, a distributed checkpoint makes one with a fake step.
         for parameter in [p for group in self.param_groups for p in group["params"]][:1]:
             self.state.setdefault(parameter, {})
+
+    def _origin(self) -> Group:
+        """Kept in the live groups, from which a flattened checkpoint takes its keys."""
+        return {"optimizer": self._NAME, "format_version": self._FORMAT_VERSION}
 
     @property
     def stats(self) -> Record:
@@ -92,9 +101,9 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             ]
             check_names(suspects, self.defaults)
             param_group = {
-                key: plain(value) if key in self.defaults else value
+                key: _option(key, value) if key in self.defaults else value
                 for key, value in param_group.items()
-            }
+            } | self._origin()
         super().add_param_group(param_group)
         try:
             group = self.param_groups[-1]
@@ -130,9 +139,11 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             packed = super().state_dict()
         finally:
             self.state = live
-        # In the groups as well, since distributed checkpoints keep no other top-level key.
-        for group in packed["param_groups"]:
-            group.update(optimizer=self._NAME, format_version=self._FORMAT_VERSION)
+        origin = self._origin()  # anew: a wrapper may have copied an older one into the groups
+        packed["param_groups"] = [
+            {key: value for key, value in group.items() if key not in origin} | origin
+            for group in packed["param_groups"]
+        ]
         return {**packed, "format_version": self._FORMAT_VERSION}
 
     @torch.inference_mode(False)
@@ -174,9 +185,8 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             if not all(isinstance(key, (int, str)) for key in keys):
                 raise CheckpointError("a group's 'params' are not indices or names")
             owners.update(zip(keys, group["params"]))
-            options = {k: v for k, v in saved.items() if k not in ("optimizer", "format_version")}
             kept = {key: group[key] for key in group.keys() & {"params", "param_names"}}
-            groups.append({**copy.deepcopy(options), **kept})
+            groups.append({**copy.deepcopy(dict(saved)), **kept, **self._origin()})
         if len(owners) != sum(len(group["params"]) for group in groups) or states.keys() - owners:
             raise CheckpointError("its state and its groups name different parameters")
         entries = {owners[key]: copy.copy(own) for key, own in states.items()}
@@ -220,4 +230,9 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "state": defaultdict(dict)})
         self.defaults.pop("differentiable", None)  # torch adds it
-        self._stage(self.param_groups, dict(state["state"]))()
+        saved, version = dict(state["state"]), self.param_groups[0].get("format_version", 1)
+        if version < self._FORMAT_VERSION:
+            self._migrate(version, self.param_groups, saved)
+        for group in self.param_groups:
+            group.update(self._origin())
+        self._stage(self.param_groups, saved)()

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 _Options = TypeVar("_Options")
@@ -18,7 +18,7 @@ def parse(kind: type[_Options], keywords: Mapping[str, Any]) -> _Options:
 
 def plain(value: Any) -> Any:
     """Turn a NumPy or torch scalar into a Python one, which `weights_only=True` can load."""
-    if isinstance(value, (tuple, list)):
+    if isinstance(value, Sequence) and not isinstance(value, (str, bytes)):  # Hydra's are not lists
         return tuple(plain(item) for item in value)
     return value.item() if getattr(value, "ndim", None) == 0 else value
 

@@ -1,6 +1,5 @@
 """`StochasticBundle`: the `torch.optim` face of the minibatch bundle method."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -11,41 +10,49 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core.checkpoint import CheckpointError, Entries, check_entries
+from torchprox.core.devices import refuse_graph_capture
+from torchprox.core.distributed import Ranks
 from torchprox.core.optimizer import Group, Optimizer, eager
 from torchprox.core.options import check_betas, check_choice, check_names, check_number, plain
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import full_precision
-from torchprox.core.space import signature
-from torchprox.stochastic import schedule, snapshot
-from torchprox.stochastic.engine import Engine
+from torchprox.stochastic import layout, migration, schedule, wrappers
+from torchprox.stochastic.proximal import Prox, check_prox
+from torchprox.stochastic.stacks import Stack
+from torchprox.stochastic.state import Form, kind_of
+from torchprox.stochastic.step import Step
 
-_OPTIONS = ("lr", "betas", "eps", "weight_decay", "metric", "lower_bound", "maximize")
-_SCHEDULE_MEMORY = {"peak_lr": 0.0, "last_multiplier": 0.0, "absolute_lr": False}
-
-
-def _without(entries: Entries, keys: set[str]) -> Entries:
-    return {key: value for key, value in entries.items() if key not in keys}
+_OPTIONS = ("lr", "betas", "eps", "weight_decay", "metric", "lower_bound", "maximize", "max_factor")
+_OTHER_ARGUMENTS = ("automatic", "prox", "process_group", "replicas")
 
 
 class StochasticBundle(Optimizer):
     """A replacement for Adam that finds its own step size.
 
-    Each step is `x -= t M^-1 m`, where m is the running mean of gradients (the slope of one
-    aggregate cut), M is Adam's metric in the eigenbasis of Kronecker factors, and t comes from a
-    bound on the distance to a minimiser. It adapts Lemaréchal and Sagastizábal's bundle method to
-    noisy gradients, borrows from SOAP, Prodigy and MoMo, and has no convergence theorem.
+    Each step is `x -= t M^-1 m`. Here m is the running mean of gradients, which is the slope of one
+    aggregate cut, and M is Adam's metric in the eigenbases of Kronecker factors, as in SOAP (Vyas
+    and others, https://arxiv.org/abs/2409.11321). The step t grows while new gradients point along
+    the recent travel and shrinks when they point back. It adapts Lemaréchal and Sagastizábal's
+    bundle method to noisy gradients, and has no convergence theorem.
 
     Args:
         params: Parameters, or parameter groups.
         lr: None finds the step, and `group["lr"]` starts at 1.0 as a multiplier for schedulers. A
-            number is the step, as in Adam.
+            number is the step t itself, on the scale of Adam's.
         betas: The decay rates of the gradient's mean and of the metric.
         eps: Added to the denominator, as in Adam. None scales it with the gradients.
-        weight_decay: Decoupled: a step of size t multiplies the weights by `1 - t weight_decay`.
+        weight_decay: Decoupled, as in AdamW. An automatic step counts as at most 0.001 in it.
         metric: "kronecker", or "diagonal" for cheaper steps.
         lower_bound: A floor under the minimised loss. It caps steps for which a loss is given.
         maximize: Ascend instead. `lower_bound` then bounds minus the objective.
+        max_factor: The largest order of a Kronecker factor; longer sides are cut into blocks. None
+            is 320 on a CPU and 512 on an accelerator.
+        automatic: Find the step even though `lr` is a number, for libraries that always pass one.
+            Only the shape of their schedule is then used.
+        prox: A proximal map `p(x, step)`, applied to each tensor, whose function joins the loss.
         process_group: The ranks over which a given loss is averaged; False for none.
+        replicas: A process group whose ranks hold the same parameters and gradients, as under DDP.
+            They share the work of refreshing the bases.
 
     Example:
         >>> import torch, torchprox
@@ -62,46 +69,77 @@ class StochasticBundle(Optimizer):
     """
 
     _NAME = "StochasticBundle"
+    _FORMAT_VERSION = 2
     _PER_GROUP = frozenset(_OPTIONS) - {"lower_bound"}
 
     def __init__(
         self,
         params: ParamsT,
         lr: float | Tensor | None = None,
-        betas: tuple[float, float] = (0.85, 0.998),
+        betas: tuple[float, float] = (0.9, 0.99),
         eps: float | None = None,
         weight_decay: float = 0.0,
         *,
         metric: str = "kronecker",
         lower_bound: float | None = None,
         maximize: bool = False,
+        max_factor: int | None = None,
+        automatic: bool = False,
+        prox: Prox | None = None,
         process_group: Any = None,
+        replicas: Any = None,
         **unknown: Any,
     ) -> None:
-        check_names(unknown, (*_OPTIONS, "process_group"))
-        self._engine: Engine | None = None
-        self._layout: Any = None
-        self._automatic = lr is None
+        check_names(unknown, (*_OPTIONS, *_OTHER_ARGUMENTS))
+        check_choice("automatic", automatic, (False, True))
+        self._configure(lr is None, automatic, prox, replicas)
         # Wrappers and schedulers read defaults["lr"] as a number.
-        values = 1.0 if lr is None else lr, betas, eps, weight_decay, metric, lower_bound, maximize
+        rate = 1.0 if lr is None else lr
+        values = rate, betas, eps, weight_decay, metric, lower_bound, maximize, max_factor
         super().__init__(params, dict(zip(_OPTIONS, values)), process_group)
 
+    def _configure(self, no_rate: bool, automatic: bool, prox: Prox | None, replicas: Any) -> None:
+        self._automatic, self._ignores_rates, self._default_prox = no_rate, automatic, prox
+        self._replicas = Ranks(False if replicas is None else replicas)
+        self._proxes: dict[Tensor, Prox] = {}  # outside the groups, which checkpoints hold
+        self._forms: dict[tuple[Any, ...], Form] = {}
+        self._flattening = wrappers.FlatteningWatch()
+
+    def _mark_started(self) -> None:
+        """The state starts empty, as Adam's does, and a fake step is harmless."""
+
+    def _settings(self) -> dict[str, Any]:
+        names = "_automatic", "_ignores_rates", "_default_prox", "_replicas", "_proxes"
+        return {**super()._settings(), **{name: getattr(self, name) for name in names}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._configure(False, False, None, None)
+        state["defaults"].setdefault("max_factor", None)  # a pickle of format 1 lacks it
+        super().__setstate__(state)
+
     def add_param_group(self, param_group: Group) -> None:
-        if isinstance(param_group, dict):
-            automatic = param_group["lr"] is None if "lr" in param_group else self._automatic
-            param_group = {"automatic": automatic, **_SCHEDULE_MEMORY, **param_group}
-            if automatic:
-                param_group["lr"] = 1.0
-        super().add_param_group(param_group)
-        first, new = self.param_groups[0], self.param_groups[-1]
-        # Lightning's fine-tuning callbacks derive a new group's lr from the first one's.
-        late = first["automatic"] and self.state and not new["automatic"]
-        if late and new["lr"] >= schedule.ABSOLUTE_BELOW:
-            warnings.warn(
-                f"The new group's lr={new['lr']:g} is a literal Adam rate, and a large one. The "
-                "first group's lr is only a multiplier; give lr=None to share its automatic step.",
-                stacklevel=2,
-            )
+        if not isinstance(param_group, dict):
+            return super().add_param_group(param_group)
+        no_rate = param_group["lr"] is None if "lr" in param_group else self._automatic
+        group = {**schedule.new_keys(no_rate, self._ignores_rates), **param_group}
+        if no_rate:
+            group["lr"] = 1.0
+        if (prox := group.pop("prox", self._default_prox)) is not None:
+            group["metric"] = "diagonal"  # a proximal step is right in no rotated metric
+        super().add_param_group(group)
+        group = self.param_groups[-1]
+        try:
+            wrappers.refuse_fsdp1(group["params"])
+            check_prox(prox, group["params"])
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+        if prox is not None:
+            self._proxes |= dict.fromkeys(group["params"], prox)
+        self._flattening.note(group)
+        schedule.warn_of_large_rate(
+            group, late=self.param_groups[0]["automatic"] and bool(self.state)
+        )
 
     def _check_group(self, group: Group) -> None:
         for name in ("weight_decay", "peak_lr"):
@@ -112,6 +150,7 @@ class StochasticBundle(Optimizer):
         check_betas(group["betas"])
         check_number("eps", group["eps"], at_least=0, optional=True)
         check_number("lower_bound", group["lower_bound"], optional=True)
+        check_number("max_factor", group["max_factor"], at_least=1, integer=True, optional=True)
         check_choice("metric", group["metric"], ("kronecker", "diagonal"))
         for name in ("maximize", "automatic", "absolute_lr"):
             check_choice(name, group.get(name), (False, True))
@@ -126,92 +165,128 @@ class StochasticBundle(Optimizer):
             closure: Called once, to compute the gradients; it may return the loss.
             loss: The batch's loss, for `lower_bound` and for `stats`.
         """
+        refuse_graph_capture(self._NAME)
         if closure is not None:
             if not callable(closure):
                 raise TypeError("step's argument is a closure. Pass a loss as step(loss=loss).")
             with torch.enable_grad():
                 returned = closure()
             loss = loss if returned is None else returned
-        if all(p.grad is None for group in self.param_groups for p in group["params"]):
-            return loss
-        engine = self._current_engine()
-        assert engine is not None
-        device = engine.first.device
-        # Inference mode spares each of a step's many small kernels some bookkeeping.
-        with torch.inference_mode(engine.plain), full_precision(device):
+        parameters = (p for group in self.param_groups for p in group["params"])
+        device = next((p.device for p in parameters), torch.device("cpu"))
+        with torch.inference_mode(False), full_precision(device):
+            # Before anything can return, since the other ranks wait in this mean.
             mean_loss = None if loss is None else self._ranks.mean(as_loss(loss, device))
-            self._record = engine.step(self.param_groups, mean_loss)
+            if stacks := self._stacks():
+                replicas = (self._replicas,) if self._replicas.size > 1 else ()
+                self._record = Step(stacks, replicas).run(mean_loss)
         return loss
 
-    def _members(self, groups: list[Group], known: Any) -> list[list[Tensor]]:
-        """The parameters that have state. One that is frozen later keeps it."""
+    def _stacks(self) -> list[Stack]:
+        """The parameters that have gradients, with their states made ready."""
+        stacks: list[Stack] = []
+        for group in self.param_groups:
+            filling: dict[tuple[Form, int], Stack] = {}
+            for parameter in group["params"]:
+                if (gradient := parameter.grad) is None:
+                    continue
+                form, state = self._form(parameter, group), self.state[parameter]
+                if not form.fits(state) or not (step := int(state["step"])):
+                    step = self._mend(parameter, group, form)
+                prox = self._proxes.get(parameter) if self._proxes else None
+                stack = filling.get((form, step))
+                if stack is None or stack.is_full or prox is not None:
+                    stacks.append(stack := Stack(group, form, step + 1, prox))
+                    filling[form, step] = stack
+                stack.add(parameter, state, gradient)
+        return stacks
 
-        def has_state(p: Tensor) -> bool:
-            return not is_lazy(p) and bool(p.requires_grad or p.grad is not None or known.get(p))
+    def _form(self, parameter: Tensor, group: Group) -> Form:
+        if group["max_factor"] is None:  # settled this late, since a model may be moved first
+            group["max_factor"] = layout.default_max_factor(parameter.device)
+        kind = kind_of(parameter, group)
+        if (form := self._forms.get(kind)) is None:
+            if len(self._forms) > 2 * len(self.state):  # parameters that keep being resized
+                self._forms.clear()
+            form = self._forms[kind] = Form(parameter, group)
+        return form
 
-        return [list(filter(has_state, group["params"])) for group in groups]
+    def _mend(self, parameter: Tensor, group: Group, form: Form) -> int:
+        """Make or mend a parameter's state in place, and return its count of steps."""
+        state = self.state[parameter]
+        if migration.is_version_1(state):  # ZeroRedundancyOptimizer loads by assignment
+            self._adopt_version_1()
+        form.check_moments(state)
+        self._flattening.check(parameter, group)
+        mended = (form.mended if int(state.get("step", 0)) else form.fresh)(parameter, state)
+        state.clear()
+        state.update(mended)
+        return int(state["step"])
 
-    @staticmethod
-    def _describe(members: list[list[Tensor]], groups: list[Group]) -> list[Any]:
-        return [(signature(own), group["metric"]) for own, group in zip(members, groups)]
+    def _adopt_version_1(self) -> None:
+        states = {p: state for p, state in self.state.items() if migration.is_version_1(state)}
+        self._migrate(1, self.param_groups, states)
+        for parameter, state in states.items():
+            self.state[parameter].clear()
+            self.state[parameter].update(state)
 
-    def _current_engine(self) -> Engine | None:
-        """The engine, rebuilt around its state if parameters were added, unfrozen or moved."""
-        if not self.state:  # the user cleared it
-            self._install(None, None)
-        old, groups = self._engine, self.param_groups
-        members = self._members(groups, self.state)
-        layout = self._describe(members, groups)
-        if layout != self._layout and any(members):
-            if old and any(was[1] != now[1] for was, now in zip(self._layout, layout)):
-                raise ValueError("A group's metric cannot change once the optimizer has state.")
-            own = snapshot.per_parameter(old) if old else {}
-            engine = self._build(members, groups, own, old.counters.clock if old else 0)
-            if old:
-                snapshot.restore(engine, own, snapshot.shared(old))
-            self._install(engine, layout)
-        return self._engine
-
-    @staticmethod
-    def _build(
-        members: list[list[Tensor]], groups: list[Group], saved: dict[Tensor, Entries], clock: Any
-    ) -> Engine:
-        joined = {p: saved.get(p, {}).get("joined", clock) for own in members for p in own}
-        if not all(type(n) is int and 0 <= n <= clock for n in (clock, *joined.values())):
-            raise CheckpointError("its step counts are damaged")
-        return Engine(members, groups, joined)
-
-    def _install(self, engine: Engine | None, layout: Any) -> None:
-        self._engine, self._layout = engine, layout
-        self.state = defaultdict(dict, snapshot.per_parameter(engine) if engine else {})
-        self._mark_started()
+    def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
+        for group in groups:
+            for own in group["params"][:1]:
+                group["max_factor"] = group.get("max_factor") or layout.default_max_factor(
+                    own.device
+                )
+            group.setdefault("max_factor", None)
+        if saved:
+            saved.update(migration.upgrade(groups, saved))
 
     def _export(self) -> dict[Tensor, Entries]:
-        engine = self._current_engine()
-        if engine is None:
-            return {}
-        entries = snapshot.per_parameter(engine)
-        entries[engine.first] |= snapshot.shared(engine)
-        return entries
+        """With blank states for parameters yet to step, so that a checkpoint's keys are fixed."""
+        if any(map(migration.is_version_1, self.state.values())):
+            self._adopt_version_1()
+        exported = {}
+        for group in self.param_groups:
+            for p in group["params"]:
+                if not is_lazy(p) and (p.requires_grad or self.state.get(p)):
+                    form, state = self._form(p, group), self.state.get(p, {})
+                    form.check_moments(state)
+                    state = state if form.fits(state) else form.mended(p, state)
+                    # A distributed checkpoint loads in place, so entries must not share memory.
+                    exported[p] = {
+                        key: value.clone() if getattr(value, "ndim", None) == 0 else value
+                        for key, value in state.items()
+                    }
+        return exported
 
     def _stage(self, groups: list[Group], saved: dict[Tensor, Any]) -> Callable[[], None]:
-        members, engine = self._members(groups, dict.fromkeys(saved, True)), None
-        if any(members):
-            if not all(isinstance(own, dict) for own in saved.values()):
-                raise CheckpointError("a parameter's state is not a dict")
-            holders = [p for p, own in saved.items() if "clock" in own]
-            if len(holders) != 1:
-                raise CheckpointError("it does not hold exactly one copy of the step size's state")
-            common = saved[holders[0]]
-            engine = self._build(members, groups, saved, common["clock"])
-            expected = snapshot.per_parameter(engine)
-            expected[holders[0]] |= snapshot.shared(engine)
-            for parameter, own in saved.items():
-                # Only 16-bit parameters have a remainder, and a run may resume in another dtype.
-                unshared = (own.keys() ^ expected[parameter].keys()) & {"remainder"}
-                check_entries(*(_without(side, unshared) for side in (own, expected[parameter])))
-            snapshot.restore(engine, saved, common)
-        return lambda: self._install(engine, self._describe(members, groups))
+        states = {}
+        for group in groups:
+            for parameter in group["params"]:
+                if parameter in saved and not _is_empty(saved[parameter]):
+                    form = self._form(parameter, group)
+                    states[parameter] = _loaded(parameter, form, saved[parameter])
+        return lambda: setattr(self, "state", defaultdict(dict, states))
 
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "_automatic": self._automatic}
+
+def _is_empty(state: Any) -> bool:
+    return isinstance(state, dict) and not state
+
+
+def _loaded(parameter: Tensor, form: Form, saved: Any) -> Entries:
+    """A checked copy of a saved state."""
+    if not isinstance(saved, dict):
+        raise CheckpointError("a parameter's state is not a dict")
+    if is_lazy(parameter):
+        raise CheckpointError("it has state for a lazy parameter; load the model first")
+    expected = form.mended(parameter, {})
+    # Only 16-bit parameters have a remainder, and a run may resume in another dtype. An anchor can
+    # start afresh. Other keys are the user's own, as in torch.
+    optional = {"remainder", "anchor"} - saved.keys()
+    expected = {key: value for key, value in expected.items() if key not in optional}
+    check_entries({key: saved[key] for key in saved.keys() & expected.keys()}, expected)
+    if saved["step"] < 0:
+        raise CheckpointError("its step counts are damaged")
+    state = form.mended(parameter, saved, copy=True)
+    if "anchor" not in saved:
+        state.pop("anchor", None)
+    return state

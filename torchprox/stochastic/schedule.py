@@ -3,11 +3,31 @@
 import warnings
 from typing import Any
 
-ABSOLUTE_BELOW = 0.05
+_ABSOLUTE_BELOW = 0.05
 """A multiplier's peak lies above this, and Adam's usual rates below."""
 
 _CLIFF = 50  # no decay falls this far in a step, but a switch to absolute rates does
 _PATIENCE, _LEAST_WARMTH = 100, 3e-3  # only a warm-up of over 30,000 steps is slower
+
+
+def new_keys(no_rate: bool, ignores_rates: bool) -> dict[str, Any]:
+    """What a new group remembers of its schedule."""
+    return {
+        "automatic": no_rate or ignores_rates,
+        "absolute_lr": ignores_rates,
+        "peak_lr": 0.0,
+        "last_multiplier": 0.0,
+    }
+
+
+def warn_of_large_rate(group: dict[str, Any], *, late: bool) -> None:
+    """`late` is for a group that joins a running automatic one, whose lr it may have copied."""
+    if not group["automatic"] and float(group["lr"]) >= (_ABSOLUTE_BELOW if late else 1):
+        warnings.warn(
+            f"lr={float(group['lr']):g} is a literal Adam rate, and a large one. For the automatic "
+            "step, whose lr is only a multiplier, give lr=None.",
+            stacklevel=3,
+        )
 
 
 def rate(group: dict[str, Any], clock: int) -> tuple[float, float]:
@@ -16,9 +36,9 @@ def rate(group: dict[str, Any], clock: int) -> tuple[float, float]:
         return float(group["lr"]), 0.0
     last, (multiplier, fade) = group["last_multiplier"], _multiplier(group)
     group["last_multiplier"] = multiplier
-    fell = last > ABSOLUTE_BELOW and 0 < _CLIFF * multiplier < last
+    fell = last > _ABSOLUTE_BELOW and 0 < _CLIFF * multiplier < last
     cold = clock == _PATIENCE and fade == 1 and multiplier < _LEAST_WARMTH
-    averaging = last > multiplier == group.get("swa_lr") and multiplier < ABSOLUTE_BELOW  # SWALR
+    averaging = last > multiplier == group.get("swa_lr") and multiplier < _ABSOLUTE_BELOW  # SWALR
     if fell or cold or averaging:
         warnings.warn(
             f"StochasticBundle reads lr as a multiplier of its own step, where 1 is the full step, "
@@ -45,7 +65,7 @@ def _multiplier(group: dict[str, Any]) -> tuple[float, float]:
     if "initial_lr" in group:  # a scheduler's warm-up may rise once an epoch, so wait for a fall
         past_peak = rate < peak
     cyclic = float(group.get("initial_lr", 1.0)) != 1.0  # CyclicLR
-    absolute = cyclic or group["absolute_lr"] or (past_peak and peak < ABSOLUTE_BELOW)
+    absolute = cyclic or group["absolute_lr"] or (past_peak and peak < _ABSOLUTE_BELOW)
     if absolute and not group["absolute_lr"]:
         warnings.warn(
             f"StochasticBundle finds its own step, but its lr was set to the rate {rate:g}. It "

@@ -1,169 +1,159 @@
-"""The scalar rules that set the step. They are heuristics, and never read from the device."""
+"""The automatic step. Its rules are our heuristics, and never read from the device.
+
+Each tensor votes on whether its recent travel went too far. The votes steer one step for all
+tensors, under a ceiling set by the size of the weights and the age of the run.
+"""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-Scalar = float | Tensor
-"""A number that stays a tensor where reading it would stall the device."""
+from torchprox.core.devices import constant
 
-_MEMORY = math.sqrt(0.99)  # the decay per step of the sums behind the distance estimate
-_START = 0.3
-_DEFAULT_DISTANCE = 1e-6
-_GROWTH = 1.5
-_DISTANCE_SHARE = 0.7
-_GAIN = 0.1
-_GAIN_POWER = 4
-_TOO_SHORT = 0.7
-_RETREAT = 0.7
-_USUAL_RATE = 0.2
-_RELAXATION = 0.1  # of the gain
-_SPIKE = 8.0
-_LEVEL_RATE = 0.03
-_HARDEST_BRAKE = 0.1
-_LEAST_DAMPING = 1e-5
-_TRUST = 0.1
-_ZERO_MATRIX_RMS = 1e-3
-_INTERVAL = 4
+# Of 1 / sqrt(fan-in): the least size that a tensor's entries count as. Else zeros could not move.
+_LEAST_WEIGHT = 0.25
+# Likewise for a direction's. Else the step rises as a run converges, until the loss bursts.
+_LEAST_DIRECTION = 0.07
+_FIRST_STEP = 0.003  # of the weights' size / sqrt(fan-in): too short to harm a pretrained model
+_TRUST = 0.1  # of a tensor's size: the farthest that it moves in a step
+
+# In noise, votes hardly object to a step that is far too long, so it has a ceiling: this times the
+# weights' size, over a power of the step's number.
+_CEILING = 1.3
+_CEILING_DECAY = 2 / 3
+_LOWEST_CEILING = 0.003  # so that a very long run can still move
+_NOISE = 0.25  # the size of a direction's entries in pure noise; below it, the ceiling rises
+
+# Votes change the log of the step at the rate min(_FASTEST_GAIN, _GAIN / step).
+_FASTEST_GAIN = 0.5
+_GAIN = 12.0
+_FADE = 4  # the gain falls as this power of a scheduler's decay, which it would otherwise undo
+
+# Training from scratch does best with a step that most votes call too long, and fine-tuning with
+# one that half do. So the bias toward longer steps grows with the damping.
+_BIAS_SLOPE = 1.4
+_LARGEST_BIAS = 0.9  # below 1, so that unanimous votes can shorten the step
+# After an overshoot all votes object until the weights are back, and the step would collapse first.
+# The gradient then agrees with its mean, and at this weight that outvotes them.
+_AGREEMENT_WEIGHT = 2.0
+
+_SPIKE = 2.0  # a squared gradient norm above this many times its mean shortens the step
+_ANCHOR_RATE = 3.0  # over the step's number, so that the anchor lags by a quarter of the run
+_DECAY_RATE = 1e-3  # AdamW's default rate, which a carried-over weight_decay was chosen to suit
 
 
-def review_interval(age: int) -> int:
-    """The step size is reviewed after every step at first, then after every few."""
-    return min(_INTERVAL, 1 << max(0, age.bit_length() - 5))
+def review_interval(step: int) -> int:
+    """A review follows each of the first 64 steps, and at last every eighth."""
+    return min(8, 1 << max(0, step.bit_length() - 6))
+
+
+def anchor_rate(step: int, interval: int) -> float:
+    """How far the anchor, a running mean of the weights, moves toward them at a review."""
+    return min(1.0, _ANCHOR_RATE * interval / step)
+
+
+def brake(square: Tensor, usual: Tensor) -> Tensor:
+    """The share of a step to take, given the squared gradient norm and its running mean.
+
+    An unstable step can blow the loss up between two reviews. This is the update clipping of
+    Adafactor (Shazeer and Stern), for the whole model.
+    """
+    return (usual * _SPIKE / square).sqrt_().clamp_max_(1)
+
+
+def decay_share(step_sizes: Tensor) -> Tensor:
+    """The share of the automatic step that weight decay takes part in."""
+    return (_DECAY_RATE / step_sizes).clamp_max_(1)
+
+
+class Evidence(NamedTuple):
+    """Inner products, with an entry for each tensor. m is the mean of the earlier gradients."""
+
+    gradient_lag: Tensor  # <g, anchor - x>, which is positive if the anchor lies uphill
+    gradient_mean: Tensor  # <g, m>
+    gradient_square: Tensor
+    mean_square: Tensor
+    weight_square: Tensor
+    direction_square: Tensor
+
+
+class Scales:
+    """The size of the entries of each tensor, and of its direction."""
+
+    def __init__(
+        self, shapes: list[tuple[int, ...]], weight_square: Tensor, direction_square: Tensor | None
+    ) -> None:
+        def table(values: list[float]) -> Tensor:
+            return constant(tuple(values), weight_square.dtype, weight_square.device)
+
+        roots = [max(1, math.prod(shape)) ** 0.5 for shape in shapes]
+        self.shares = table([root / sum(roots) for root in roots])
+        self.root_fan_in = table([max(1, shape[-1]) ** 0.5 for shape in shapes])
+        rms = weight_square.sqrt() / table(roots)
+        self.weights = torch.maximum(rms, _LEAST_WEIGHT / self.root_fan_in)
+        if direction_square is None:  # the entries of a first direction have size 1
+            self.directions = torch.ones_like(rms)
+        else:
+            self.directions = (direction_square.sqrt() / table(roots)).clamp_min(_LEAST_DIRECTION)
+        self.trust_limits = _TRUST * self.weights / self.directions
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over the tensors, each counting by the root of its number of entries."""
+        return values.dot(self.shares)
+
+    def geometric_mean(self, values: Tensor) -> Tensor:
+        return self.mean(values.log()).exp()
 
 
 @dataclass
-class StepSize:
-    """Scalars on the device. Each update replaces them, so a logged one never changes.
+class Search:
+    """The step before a scheduler's multiplier is `distance * damping`.
 
     Attributes:
-        distance: A lower bound on the distance to a minimiser, per entry. It only grows.
-        damping: The share of `distance` that the slope asks for, at most 1.
-        share: That, under the `ceiling`. They are apart so that a false alarm wears off.
-        unit: `distance * share`: the step before a scheduler's multiplier.
-        slope: The loss's slope along the recent directions, relative to what the model expects.
-        agreement: The same along the latest direction alone, smoothed: 1 if steps change nothing.
-        usual_descent: The running mean of <m, u>, the slope that the model expects.
-        ceiling: A cap on `share`, just under where steps last turned unstable.
-        level: The running mean of the log of the squared gradient norm, up to a constant.
-        progress: The weighted sum of <g, x0 - x>, which is the numerator of the distance bound.
-        cut: The aggregate cut's height over the lower bound, times `cut_weight`.
-        skipped: The number of batches with a non-finite gradient or loss.
+        distance: The ceiling.
+        damping: The step's share of it.
+        slope: The mean vote, from -1 if steps are too long to 1 if they are too short.
     """
 
     distance: Tensor
     damping: Tensor
-    share: Tensor
-    unit: Tensor
     slope: Tensor
-    agreement: Tensor
-    usual_descent: Tensor
-    ceiling: Tensor
-    level: Tensor
-    progress: Tensor
-    cut: Tensor
-    cut_weight: Tensor
-    skipped: Tensor
 
-    @classmethod
-    def blank(cls, like: Tensor) -> "StepSize":
-        blank = cls(*(like.new_zeros(()) for _ in fields(cls)))
-        blank.damping = blank.ceiling = blank.share = blank.damping + 1
-        return blank
+    @property
+    def step_size(self) -> Tensor:
+        return self.distance * self.damping
 
-    def begin(self, weight_rms: Tensor, fan_in: Tensor) -> None:
-        """Start at a step that is small for every matrix. `fan_in` is 0 for a vector."""
-        safe = _START * weight_rms / fan_in.sqrt()
-        least = torch.where(safe > 0, safe, math.inf).min()
-        self.unit = self.distance = torch.where(least.isfinite(), least, _DEFAULT_DISTANCE)
+    def rescaled(self, scales: Scales, step: int) -> "Search":
+        """The same step under the present ceiling, or a first guess if there is none yet."""
+        share = max(_CEILING / step**_CEILING_DECAY, _LOWEST_CEILING)
+        distance = share * scales.geometric_mean(
+            scales.weights / scales.directions.clamp_max(_NOISE).sqrt()
+        )
+        guess = _FIRST_STEP * scales.geometric_mean(scales.weights / scales.root_fan_in)
+        size = self.step_size
+        return Search(distance, torch.where(size > 0, size, guess) / distance, self.slope)
 
-    def review(
-        self,
-        advance: Tensor,
-        trend: Tensor,
-        fresh: Tensor,
-        descent: Tensor,
-        gradient_sum: Tensor,
-        *,
-        steps: int,
-        fade: float,
-        beta: float,
-    ) -> Tensor:
-        """Take in the sums of the last `steps` steps; return the factor that ages the gradient sum.
+    def reviewed(
+        self, scales: Scales, evidence: Evidence, step: int, fade: float, gate: Tensor | None
+    ) -> "Search":
+        """`fade` is the scheduler's rate over its peak. A `gate` of 0 leaves the step as it is."""
+        now = self.rescaled(scales, step)
+        votes = evidence.gradient_lag.sign()
+        slope = (scales.mean(votes) / scales.mean(votes.abs())).nan_to_num(0.0)
+        lengths = evidence.gradient_square.sqrt() * evidence.mean_square.sqrt()
+        agreement = scales.mean((evidence.gradient_mean / lengths).nan_to_num(0.0, 0.0, 0.0))
+        bias = (_BIAS_SLOPE * now.damping).clamp_max(_LARGEST_BIAS)
+        drive = slope + bias + _AGREEMENT_WEIGHT * agreement.clamp_min(0).square()
 
-        The aggregate half-space excludes the start's surroundings, which bounds the distance from
-        below. A negative slope means that the recent steps overshot, and the damping steers it to
-        zero, unless gradients agree so well from step to step that steps are plainly too short.
-        That feedback fades as a scheduler decays the rate, or it would undo the decay.
-        """
-        progress = self.progress + advance
-        bound = (progress / gradient_sum).nan_to_num(0.0, 0.0, 0.0) * _DISTANCE_SHARE
-        distance = bound.clamp(self.distance, _GROWTH**steps * self.distance)
-        ageing = self.distance / distance * _MEMORY**steps  # the sums' unit is the distance
-        self.distance, self.progress = distance, progress * ageing
-
-        self.slope = (trend / descent).nan_to_num(0.0).clamp(-steps, steps) / steps
-        self._damp(fresh, descent, steps, fade**_GAIN_POWER, beta)
-        self.unit = distance * self.share
-        return ageing
-
-    def _damp(self, fresh: Tensor, descent: Tensor, steps: int, fade: float, beta: float) -> None:
-        """A gradient that flips at every step gives a `swing` of -(1 + beta) / (1 - beta).
-
-        So does noise in few dimensions whenever the mean happens to be short, which must not count.
-        """
-        self.agreement = self.agreement.lerp((fresh / descent).nan_to_num(0.0).clamp(-1, 1), 0.3)
-        self.usual_descent = self.usual_descent.lerp(descent, _USUAL_RATE)
-        swing = fresh / descent.maximum(self.usual_descent)
-        gain = steps * _GAIN * fade
-        shortfall = (self.agreement - _TOO_SHORT) * 2.5
-        relaxed = self.ceiling * (shortfall.clamp_min(_RELAXATION) * gain).exp()
-        ceiling = torch.where(swing < -1 / (1 - beta), _RETREAT**fade * self.share, relaxed)
-        self.ceiling = ceiling.clamp(_LEAST_DAMPING, 1)
-        factor = (torch.maximum(self.slope, shortfall) * gain).exp()
-        highest = self.damping.maximum(self.ceiling)
-        self.damping = (self.damping * factor).clamp_min(_LEAST_DAMPING).minimum(highest)
-        self.share = self.damping.minimum(self.ceiling)
-
-    def brake(self, square: Tensor, age: int, fade: float, gate: Scalar) -> Scalar:
-        """The share of this step to take: under 1 if the squared gradient norm has leapt.
-
-        An unstable step can blow the loss up between two reviews. The brake slights rare, large
-        gradients, so it fades as a scheduler decays the rate.
-        """
-        height = square.log()
-        self.level = self.level.lerp(height, gate * max(_LEVEL_RATE, 1 / age))
-        gap, least = self.level - height, math.log(_HARDEST_BRAKE)
-        if gap.is_cpu:
-            return math.exp(fade * min(max((gap.item() + math.log(_SPIKE)) / 2, least), 0))
-        return (((gap + math.log(_SPIKE)) / 2).clamp(least, 0) * fade).exp()
-
-    def limits(self, weight_norms: Tensor, direction_norms: Tensor, slack: Tensor) -> Tensor:
-        """Each parameter's step: at most what moves a matrix by a tenth of its norm + `slack`."""
-        trusted = (weight_norms + slack) / direction_norms * _TRUST
-        return torch.fmin(trusted, self.unit)
-
-    def floor_share(self, excess: Tensor, decrease: Tensor, beta: float, gate: Scalar) -> Tensor:
-        """The share of the step that keeps the aggregate cut above the lower bound.
-
-        `excess` is the batch's loss above the bound, and `decrease` the cut's fall in a full step.
-        """
-        rate = gate * (1 - beta)
-        self.cut = self.cut.lerp(excess.nan_to_num(0.0, 0.0, 0.0), rate)
-        self.cut_weight = self.cut_weight.lerp(torch.ones_like(excess), rate)
-        room = (self.cut / self.cut_weight).nan_to_num(0.0).clamp_min(0)
-        share = gate * torch.where(decrease > room, room / decrease, 1.0)
-        self.cut = self.cut - self.cut_weight * share * decrease
-        return share
-
-
-def trust_slack(rows: int, columns: int) -> float:
-    """A zero matrix counts as a small one, so that it can move. Vectors have no limit."""
-    return _ZERO_MATRIX_RMS * math.sqrt(rows * columns) if columns > 1 else math.inf
-
-
-def longest_step(weight_decay: float) -> float:
-    """Decay gets its own limit, since a gradient that balances it hides it from the trust limit."""
-    return _TRUST / weight_decay
+        gain = review_interval(step) * min(_FASTEST_GAIN, _GAIN / step) * fade**_FADE
+        # The ceiling acts gradually, so the step never jumps, and lets go early in a decay.
+        headroom = (-now.damping.log()).clamp_min(-gain * fade**_FADE)
+        change = torch.minimum(gain * drive, headroom)
+        # A step beyond most trust limits would grow unchecked, since it changes nothing.
+        longest = scales.geometric_mean(scales.trust_limits) / now.distance
+        damping = torch.minimum(now.damping * change.exp(), longest)
+        damping = damping if gate is None else now.damping.lerp(damping, gate)
+        return Search(now.distance, damping, slope)

@@ -1,0 +1,106 @@
+"""Reads checkpoints of format version 1.
+
+That format kept both moments bias-corrected and in the factors' bases, as (blocks, rows, columns of
+a block), with factors of other sizes. One parameter's state also held the step size's scalars.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox.core import distributed
+from torchprox.core.checkpoint import CheckpointError, Entries
+from torchprox.core.optimizer import Group
+from torchprox.stochastic import layout
+from torchprox.stochastic.kronecker import Factor, rotate_back
+from torchprox.stochastic.state import SEARCH, Form
+
+
+def is_version_1(state: Any) -> bool:
+    return isinstance(state, dict) and "joined" in state
+
+
+def upgrade(groups: list[Group], states: dict[Tensor, Any]) -> dict[Tensor, Entries]:
+    """The states in the present format, without anchors: those start at the next step's weights."""
+    holders = [state for state in states.values() if is_version_1(state) and "clock" in state]
+    if len(holders) != 1:
+        raise CheckpointError("it does not hold exactly one copy of the step size's state")
+    try:
+        return {
+            parameter: _upgraded(parameter, group, states[parameter], holders[0])
+            for group in groups
+            for parameter in group["params"]
+            if parameter in states
+        }
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise CheckpointError(f"its state does not have this model's shapes ({error})") from error
+
+
+def _upgraded(parameter: Tensor, group: Group, old: Entries, common: Entries) -> Entries:
+    form = Form(parameter, group)
+    saved = {
+        key: distributed.whole(value).to("cpu", form.dtype)
+        for key, value in old.items()
+        if isinstance(value, Tensor)
+    }
+    real_shape = (*parameter.shape, 2) if parameter.is_complex() else parameter.shape
+    flat = (real_shape[0], form.size // max(1, real_shape[0])) if real_shape else (1, 1)
+    mean, square = (saved[key].transpose(0, 1).flatten(1) for key in ("mean", "square"))
+    if parameter.numel() and mean.shape != flat:
+        raise ValueError(f"{tuple(mean.shape)} is not {flat}")
+    old_factors = {
+        side: Factor(axis, saved[f"{side}_covariance"], saved[f"{side}_basis"], None, ())
+        for side, axis in layout.SIDES.items()
+        if f"{side}_basis" in saved
+    }
+    step, (beta1, beta2) = common["clock"] - old["joined"], group["betas"]
+    new: Entries = {"step": torch.tensor(step)}
+    for side in layout.SIDES:
+        factor, shape = old_factors.get(side), form.whole_factors.get(side)
+        # Stacked experts were one matrix, whose factors mean nothing for a single expert.
+        kept = _recut(factor, shape) if factor and shape and len(form.matrices) == 2 else None
+        if factor:
+            square = _carried_over(square, factor, kept)
+        if kept:
+            new |= {f"{side}_covariance": kept.covariance, f"{side}_basis": kept.basis}
+
+    def shaped(matrix: Tensor) -> Tensor:
+        real = matrix.reshape(real_shape).contiguous()
+        return torch.view_as_complex(real) if parameter.is_complex() else real
+
+    new["exp_avg"] = shaped(rotate_back(mean, [*old_factors.values()]) * (1 - beta1**step))
+    new["exp_avg_sq"] = shaped(square * (1 - beta2**step))
+    if "remainder" in saved:
+        new["remainder"] = shaped(saved["remainder"])
+    new |= {key: common[key] for key in ("skipped", "cut", "cut_weight")}
+    new["gradient_avg_sq"] = common["level"].exp()
+    if group["automatic"]:
+        new |= dict(zip(SEARCH, (common["distance"], common["share"], common["slope"])))
+        new["step_size"] = saved["limit"].reshape(())
+    new = form.mended(parameter, new, copy=True)
+    new.pop("anchor", None)
+    return new
+
+
+def _recut(factor: Factor, shape: tuple[int, ...]) -> Factor:
+    """The factor with blocks of another order. If those are larger, its basis stays as it was."""
+    order, old_order = shape[-1], factor.basis.shape[-1]
+
+    def blocks(stack: Tensor) -> Tensor:
+        whole = torch.block_diag(*stack)
+        cuts = range(0, len(whole), order)
+        return torch.stack([whole[i : i + order, i : i + order] for i in cuts]).view(shape)
+
+    covariance = blocks(factor.covariance)
+    nested = order % old_order == 0
+    basis = blocks(factor.basis) if nested else torch.linalg.eigh(covariance).eigenvectors.flip(-1)
+    return Factor(factor.axis, covariance, basis, None, ())
+
+
+def _carried_over(square: Tensor, old: Factor, new: Factor | None) -> Tensor:
+    """The second moment in the new basis of one side, or in none."""
+    if new is None:
+        return old.multiply(square, old.basis.mT.square())
+    before, after = (torch.block_diag(*f.basis.view(-1, *f.basis.shape[-2:])) for f in (old, new))
+    return old.multiply(square, (before.mT @ after).square())

@@ -1,0 +1,185 @@
+"""Batches parameters of one kind, so that one kernel serves many.
+
+A stack lasts for one step. It copies its members' tensors together, and copies the results back. A
+stack of one works on the tensors themselves.
+"""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchprox.core.checkpoint import Entries
+from torchprox.core.devices import like
+from torchprox.core.distributed import Ranks
+from torchprox.core.optimizer import Group
+from torchprox.core.shards import sum_over_meshes
+from torchprox.core.space import real_view
+from torchprox.stochastic import layout
+from torchprox.stochastic.kronecker import Factor
+from torchprox.stochastic.proximal import Prox
+from torchprox.stochastic.state import Form
+from torchprox.stochastic.update import Moments
+
+_CPU_ENTRIES = 2**13  # beyond this, copying costs more than the calls that it saves
+_ACCELERATOR_ENTRIES = 2**25  # bounds the temporaries
+_CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
+
+
+@dataclass(slots=True)
+class Stack:
+    """Parameters with the same group, form and age. `step` is the number of their coming step."""
+
+    group: Group
+    form: Form
+    step: int
+    prox: Prox | None
+    parameters: list[Tensor] = field(default_factory=list)
+    states: list[Entries] = field(default_factory=list)
+    gradients: list[Tensor] = field(default_factory=list)
+    _borrowed: list[tuple[list[Tensor], Tensor]] = field(default_factory=list)
+
+    @property
+    def is_full(self) -> bool:
+        most = _CPU_ENTRIES if self.form.device.type == "cpu" else _ACCELERATOR_ENTRIES
+        return (len(self.states) + 1) * self.form.size > most
+
+    def add(self, parameter: Tensor, state: Entries, gradient: Tensor) -> None:
+        plain = self.form.plain
+        self.parameters.append(parameter if plain else real_view(parameter))
+        self.gradients.append(gradient if plain and not gradient.is_sparse else real_view(gradient))
+        self.states.append(state)
+
+    def gradient(self) -> Tensor:
+        return self._gather(self.gradients, self.form.local_matrices)
+
+    def weights(self) -> Tensor:
+        return self._gather(self.parameters, self.form.local_matrices)
+
+    def step_sizes(self) -> Tensor:
+        """Each member's automatic step, shaped to multiply its matrices."""
+        if len(self.states) == 1:
+            return self.states[0]["step_size"]
+        steps = torch.stack([state["step_size"] for state in self.states])
+        return steps.view(-1, *[1] * len(self.form.matrices))
+
+    def borrow(
+        self, key: str, shape: tuple[int, ...] | None = None, changes: bool = True
+    ) -> Tensor:
+        """An entry of the members' states, to be changed in place until `give_back`."""
+        form = self.form
+        if form.is_direct and len(self.states) == 1:
+            return self.states[0][key]
+        tensors = [state[key] if form.plain else real_view(state[key]) for state in self.states]
+        stacked = self._gather(tensors, shape or form.local_matrices)
+        if changes and len(tensors) > 1:
+            self._borrowed.append((tensors, stacked))
+        return stacked
+
+    def moments(self, replicas: tuple[Ranks, ...]) -> Moments:
+        form = self.form
+        factors = [
+            Factor(
+                layout.SIDES[side],
+                self.borrow(f"{side}_covariance", shape),
+                self.borrow(f"{side}_basis", shape, changes=Factor.is_due(self.step)),
+                form.shards,
+                form.shards.holders if form.shards else replicas,
+            )
+            for side, shape in form.factors.items()
+        ]
+        return Moments(self.step, self.borrow("exp_avg"), self.borrow("exp_avg_sq"), factors)
+
+    def give_back(self) -> None:
+        if self._borrowed:
+            targets = [tensor for tensors, _ in self._borrowed for tensor in tensors]
+            pieces = [piece for pair in self._borrowed for piece in _scatter(*pair)]
+            torch._foreach_copy_(targets, pieces)
+            self._borrowed = []
+
+    def move(self, direction: Tensor, steps: Tensor | None, rate: float) -> None:
+        """Subtract `rate * steps * direction` from the parameters."""
+        parameters = self.parameters
+        if len(parameters) == 1 and steps is not None and not self.form.narrow:
+            (weights,) = parameters
+            shaped = direction if direction.shape == weights.shape else direction.view_as(weights)
+            weights.addcmul_(shaped, steps, value=-rate)
+            return
+        if steps is not None:
+            direction.mul_(steps)
+        if self.form.narrow:
+            self.place(self.exact_weights().add_(direction, alpha=-rate))
+        else:
+            torch._foreach_add_(parameters, _scatter(parameters, direction), alpha=-rate)
+
+    def exact_weights(self) -> Tensor:
+        """A copy of the weights, with what 16-bit parameters could not hold of their updates."""
+        if not self.form.narrow:
+            return self.weights().clone()
+        return self.weights().add_(self.borrow("remainder", changes=False))
+
+    def place(self, weights: Tensor) -> None:
+        """Set the parameters to `weights`."""
+        rounded = weights.to(self.parameters[0].dtype)
+        torch._foreach_copy_(self.parameters, _scatter(self.parameters, rounded))
+        if self.form.narrow:
+            torch.sub(weights, rounded, out=self.borrow("remainder"))
+            self.give_back()
+
+    def apply_prox(self, point: Tensor, step: Tensor) -> Tensor:
+        """A stack with a proximal map has one member, which the map sees in its own shape."""
+        assert self.prox is not None
+        shape = self.parameters[0].shape
+        image = self.prox(point.reshape(shape), step.view(shape) if step.ndim else step)
+        if getattr(image, "shape", None) != shape:
+            raise ValueError(f"prox must return a tensor shaped like its argument, {tuple(shape)}.")
+        return image.reshape(point.shape)
+
+    def dots(self, a: Tensor, b: Tensor) -> Tensor:
+        """The inner product of each member's part of two stacked tensors."""
+        if len(self.states) == 1:
+            return a.flatten().dot(b.flatten())[None]
+        return (a * b).flatten(1).sum(1)
+
+    def squares(self, stacked: Tensor) -> Tensor:
+        return self.dots(stacked, stacked)
+
+    def _gather(self, tensors: list[Tensor], shape: tuple[int, ...]) -> Tensor:
+        stacked = tensors[0]
+        if len(tensors) > 1:  # `cat` is one launch for channels-last tensors too, unlike `stack`
+            stacked = torch.cat(tensors) if stacked.ndim else torch.stack(tensors)
+            shape = (len(tensors), *shape)
+        if stacked.shape != shape:
+            stacked = stacked.reshape(shape)
+        return stacked if stacked.dtype is self.form.dtype else stacked.to(self.form.dtype)
+
+
+def _scatter(tensors: list[Tensor], stacked: Tensor) -> list[Tensor]:
+    """Pieces of `stacked` with the tensors' shape and strides, which keep `_foreach` fast."""
+    first = tensors[0]
+    order = _CHANNELS_LAST.get(first.ndim)
+    if order and not first.is_contiguous() and first.is_contiguous(memory_format=order):
+        joined = stacked.reshape(-1, *first.shape[1:]).contiguous(memory_format=order)
+        return list(joined.chunk(len(tensors)))
+    return list(stacked.reshape(len(tensors), *first.shape).unbind())
+
+
+def oldest(stacks: list[Stack]) -> Stack:
+    """The stack whose copy of the shared scalars counts."""
+    return max(stacks, key=lambda stack: stack.step)
+
+
+def share_scalars(stacks: list[Stack], scalars: Entries) -> None:
+    """These tensors are replaced and never changed, so all states can hold the same ones."""
+    for stack in stacks:
+        own = {key: value.to(stack.form.device, stack.form.dtype) for key, value in scalars.items()}
+        for state in stack.states:
+            state.update(own)
+
+
+def whole_sums(stacks: list[Stack], sums: list[Tensor]) -> Tensor:
+    """Join sums that have a column for each member, and add the other ranks' pieces to them."""
+    joined = torch.cat([like(own, sums[0]) for own in sums], -1) if len(sums) > 1 else sums[0]
+    if not any(stack.form.shards for stack in stacks):
+        return joined
+    return sum_over_meshes(joined, [stack.form.shards for stack in stacks for _ in stack.states])

@@ -1,0 +1,147 @@
+"""What `optimizer.state[p]` holds, and how it is mended after edits from outside.
+
+Every entry is a tensor, as in Adam, and nothing else remembers a parameter's past.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox.core import distributed
+from torchprox.core.checkpoint import Entries
+from torchprox.core.optimizer import Group
+from torchprox.core.shards import Shards
+from torchprox.core.space import real_view
+from torchprox.stochastic import layout
+
+MOMENTS = "exp_avg", "exp_avg_sq"
+SEARCH = "distance", "damping", "slope"
+"""The automatic step's scalars. Each automatic parameter has a copy; the oldest one's counts."""
+COMMON = "skipped", "gradient_avg_sq", "cut", "cut_weight"
+"""Likewise, the scalars that all parameters share."""
+_FACTOR_KEYS = [f"{side}_{part}" for side in layout.SIDES for part in ("covariance", "basis")]
+
+
+def kind_of(parameter: Any, group: Group) -> tuple[Any, ...]:
+    """All that decides the form of a parameter's state."""
+    spread = None
+    if type(parameter) is not torch.nn.Parameter and distributed.is_dtensor(parameter):
+        spread = parameter.device_mesh, parameter.placements
+    max_factor = group["max_factor"] if group["metric"] == "kronecker" else 0
+    tensor = type(parameter), parameter.shape, parameter.dtype, parameter.device
+    return *tensor, spread, max_factor, group["automatic"]
+
+
+class Form:
+    """The shapes and dtypes of the state of one kind of parameter.
+
+    Attributes:
+        matrices: The whole parameter's shape, as real matrices.
+        local_matrices: That of this rank's piece.
+        factors: Each factor's shape on this rank.
+        dtype: That of the arithmetic: at least float32, and real.
+        plain: Whether the parameter is real, and of no tensor subclass.
+        is_direct: Whether its state's tensors can be worked on as they are, with no view.
+    """
+
+    def __init__(self, parameter: Any, group: Group) -> None:
+        tensor_type, shape, dtype, self.device, spread, max_factor, automatic = kind_of(
+            parameter, group
+        )
+        real_shape = (*shape, 2) if dtype.is_complex else tuple(shape)
+        self.size = parameter.numel() * (2 if dtype.is_complex else 1)
+        self.plain = tensor_type in (Tensor, torch.nn.Parameter) and not dtype.is_complex
+        self.dtype = torch.promote_types(dtype.to_real(), torch.float32)
+        self.narrow = self.dtype != dtype.to_real()
+        self.matrices = layout.matrix_shape(real_shape)
+        self.shards = Shards(spread[0], spread[1], real_shape, self.matrices) if spread else None
+        self.local_matrices = self.shards.matrix_shape if self.shards else self.matrices
+        self.is_direct = self.plain and self.local_matrices == shape
+        self.whole_factors = layout.factor_shapes(real_shape, max_factor)
+        count = self.local_matrices[:-2]
+        self.factors = {side: count + s[len(count) :] for side, s in self.whole_factors.items()}
+
+        wide = self.dtype.to_complex() if dtype.is_complex else self.dtype
+        self._per_entry = [*MOMENTS, *["anchor"] * automatic, *["remainder"] * self.narrow]
+        self._entries = dict.fromkeys(self._per_entry, (shape, wide))
+        for side, factor in self.whole_factors.items():
+            self._entries |= {f"{side}_{p}": (factor, self.dtype) for p in ("covariance", "basis")}
+        scalars = [*COMMON, *(("step_size", *SEARCH) if automatic else ())]
+        self._entries |= dict.fromkeys(scalars, ((), self.dtype))
+        self._unwanted = {*_FACTOR_KEYS, "anchor", "remainder", "step_size", *SEARCH}
+        self._unwanted -= self._entries.keys()
+
+    def fits(self, state: Entries) -> bool:
+        step = state.get("step")
+        if not (isinstance(step, Tensor) and step.is_cpu and self._unwanted.isdisjoint(state)):
+            return False
+        for key, (shape, dtype) in self._entries.items():
+            value = state.get(key)
+            if not (
+                isinstance(value, Tensor)
+                and value.shape == shape
+                and value.dtype is dtype
+                and value.device == self.device
+                and value.is_contiguous()
+            ):
+                return False
+        return True
+
+    def fresh(self, parameter: Tensor, state: Entries) -> Entries:
+        """The state for a first step. Of an old one, the moments and common scalars stay."""
+        stale = self._entries.keys() - {*MOMENTS, *COMMON}
+        return self.mended(parameter, {k: v for k, v in state.items() if k not in stale})
+
+    def check_moments(self, state: Entries) -> None:
+        for key in MOMENTS:
+            shape = self._entries[key][0]
+            if key in state and (found := getattr(state[key], "shape", None)) != shape:
+                raise ValueError(
+                    f"A parameter has shape {tuple(shape)}, but its state's {key!r} has {found}. "
+                    "When you resize a parameter, resize exp_avg and exp_avg_sq too, or delete "
+                    "optimizer.state[parameter]."
+                )
+
+    def mended(self, parameter: Tensor, state: Entries, *, copy: bool = False) -> Entries:
+        """The state with each entry in its place. What is missing or misshapen starts afresh."""
+        mended = {"step": torch.tensor(int(state.get("step", 0)), device="cpu")}
+        usable = {
+            key
+            for key, (shape, _) in self._entries.items()
+            if getattr(state.get(key), "shape", None) == shape
+        }
+        for key in self._entries:
+            saved = state[key] if key in usable else None
+            mended[key] = self._entry(parameter, key, saved, copy)
+        for side, axis in layout.SIDES.items():
+            if "exp_avg_sq" in usable and f"{side}_basis" in state.keys() - usable:
+                self._forget_basis(mended, axis)
+        labels = [key for key in state if key not in mended and key not in self._unwanted]
+        return mended | {key: state[key] for key in labels}  # the user's own
+
+    def _entry(self, parameter: Any, key: str, saved: Any, copy: bool) -> Tensor:
+        shape, dtype = self._entries[key]
+        per_entry = key in self._per_entry
+        if saved is None and key == "anchor":
+            saved, copy = parameter.detach(), True
+        if saved is None and key.endswith("basis"):
+            saved, copy = torch.eye(shape[-1], dtype=dtype, device=self.device).expand(shape), True
+        if not (self.shards and (per_entry or (shape and self.shards.splits_experts))):
+            if saved is None:
+                return torch.zeros(shape, dtype=dtype, device=self.device)
+            return distributed.whole(saved).to(self.device, dtype, copy=copy).contiguous()
+        dims = None if per_entry else 1
+        if saved is None:
+            saved = torch.zeros((), dtype=dtype, device=self.device).expand(shape)
+        piece = self.shards.own_part(saved, dims).to(self.device, dtype)
+        return self.shards.as_dtensor(
+            piece.clone(memory_format=torch.contiguous_format), shape, dims
+        )
+
+    def _forget_basis(self, state: Entries, axis: int) -> None:
+        """The second moment was in a basis that is gone. Its mean along `axis` is in every one."""
+        state["exp_avg_sq"] = state["exp_avg_sq"].clone()
+        square = real_view(state["exp_avg_sq"]).view(self.local_matrices)
+        axis = max(axis, -square.ndim)
+        square.copy_(square.mean(axis, keepdim=True).expand_as(square))

@@ -1,0 +1,47 @@
+"""Notices the distributed wrappers that hand over flat pieces in place of the parameters."""
+
+import warnings
+
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from torchprox.core.optimizer import Group
+
+
+def refuse_fsdp1(parameters: list[Tensor]) -> None:
+    if any(getattr(parameter, "_fsdp_flattened", False) for parameter in parameters):
+        raise ValueError(
+            "StochasticBundle does not work with FullyShardedDataParallel (FSDP1), which flattens "
+            "matrices and cannot save this optimizer's state. Use fully_shard (FSDP2)."
+        )
+
+
+class FlatteningWatch:
+    """Warns once if a group's matrices were swapped for a flat vector, as DeepSpeed's ZeRO does."""
+
+    def __init__(self) -> None:
+        self._armed = False
+        self._vectors: set[int] = set()
+
+    def note(self, group: Group) -> None:
+        for parameter in group["params"]:
+            # DeepSpeed's stage 3 may have emptied it already, and keeps its shape aside.
+            if is_lazy(parameter) or len(getattr(parameter, "ds_shape", parameter.shape)) < 2:
+                self._vectors.add(id(parameter))
+            else:
+                self._armed = True
+
+    def check(self, parameter: Tensor, group: Group) -> None:
+        if (
+            self._armed
+            and group["metric"] == "kronecker"
+            and id(parameter) not in self._vectors
+            and all(not is_lazy(p) and p.ndim == 1 for p in group["params"])
+        ):
+            self._armed = False
+            warnings.warn(
+                "A wrapper has flattened StochasticBundle's matrices, so it trains with the weaker "
+                "diagonal metric. FSDP2 (fully_shard) keeps them. Pass metric='diagonal' to "
+                "silence this.",
+                stacklevel=2,
+            )
