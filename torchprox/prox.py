@@ -44,8 +44,7 @@ class _Map:
     _dim: int | None = None
 
     def __init__(self, *given: Any) -> None:
-        self._given = [x if getattr(x, "requires_grad", False) else _on_host(x) for x in given]
-        self._learnt = any(x.requires_grad for x in self._given)
+        self._given = [x if isinstance(x, Tensor) else _on_host(x) for x in given]
         self._read(None)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -64,7 +63,7 @@ class _Map:
 
     def _present(self) -> list[Tensor]:
         """The parameters, on the host."""
-        if self._learnt and (phase := PHASE.get()) is not None:
+        if (phase := PHASE.get()) is not None and any(x.requires_grad for x in self._given):
             if phase.attached and torch.is_grad_enabled():
                 return self._prepare(*(x.cpu().double() for x in self._given))
             if phase is not self._phase:
@@ -228,7 +227,7 @@ class Ball(_SlicedSet):
     def __init__(self, radius: Any = 1.0, center: Any = 0.0, *, dim: int | None = None) -> None:
         super().__init__(radius, center)
         self._dim = dim
-        self._centered = not (self._given[1].requires_grad or self._parameters[1].any())
+        self._centered = not (isinstance(center, Tensor) or self._parameters[1].any())
 
     def _project(self, x: Tensor, dim: int | None, *parameters: Tensor) -> Tensor:
         radius, center = parameters

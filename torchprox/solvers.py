@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprox.automatic import Automatic
 from torchprox.bundle import bundle_method
 from torchprox.bundle.options import BundleOptions
+from torchprox.core.batch import drive_batch
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.implicit import Conditions, attach, layer
 from torchprox.core.options import check_choice, check_names
@@ -20,6 +21,8 @@ from torchprox.core.space import Space
 from torchprox.monotone.multipliers import lagrangian_conditions, minimize_multipliers
 from torchprox.prox import L1, Box
 from torchprox.trust_region import smooth_method
+from torchprox.trust_region.batched.method import DampedNewton
+from torchprox.trust_region.batched.objectives import Objective
 from torchprox.trust_region.options import TrustRegionOptions
 
 METHODS = ("bundle", "trust-region", "multipliers")
@@ -37,6 +40,7 @@ def minimize(
     prox: Any = None,
     multipliers: Any = None,
     differentiable: bool = False,
+    batched: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -60,6 +64,8 @@ def minimize(
             like `x0`. Its function is added to `fun`, and the answer is an output of the map.
         multipliers: Those to start from: of the equalities, then of the inequalities.
         differentiable: Let `x`, `dual` and `fun` carry gradients to what the problem was made from.
+        batched: The first dimension of `x0` counts independent problems, and `fun` returns a
+            value for each. It must be smooth, with at most `bounds` and `prox`.
         tol: The optimality test's tolerance. The default depends on the method and the dtype.
         max_iter: The most iterations.
         max_evals: The most calls of `fun`.
@@ -89,6 +95,18 @@ def minimize(
             raise ValueError("multipliers belong to constraints; give equality or inequality too.")
         options["multipliers"] = multipliers
     run = Run(max_iter, max_evals, callback, progress, max_time)
+    if batched:
+        if method not in (None, "trust-region") or options:
+            raise ValueError(
+                "batched=True is for a smooth fun with bounds or a prox, and takes no method's "
+                "options. For linear constraints use solve_saddle, which has batched=True too."
+            )
+        side = RowProx(rows := Rows(x0, batched=True), prox, bounds)
+        _check_bounds_suit(side.maps, bounds)
+        conditions = _conditions(fun, side, may_kink=False)
+        objective = Objective(conditions.function, rows, run.meter())
+        result = drive_batch(DampedNewton(objective, conditions.players, tol), run)
+        return attach(result, conditions) if differentiable else result
     options = {**options, "tol": tol}
     if method == "multipliers":
         if prox is not None:
@@ -109,14 +127,14 @@ def minimize(
     result.info.setdefault("method", method)
     if not differentiable:
         return result
-    rows = Rows(x0, batched=False)
-    side = RowProx(rows, prox, bounds)
+    side = RowProx(Rows(x0, batched=False), prox, bounds)
     if method == "multipliers":
         return attach(result, lagrangian_conditions(functions, side, result))
-    may_kink = result.info["method"] == "bundle"
-    return attach(
-        result, Conditions(Players(side), lambda x: rows.values(fun(x), "fun"), may_kink=may_kink)
-    )
+    return attach(result, _conditions(fun, side, may_kink=result.info["method"] == "bundle"))
+
+
+def _conditions(fun: Callable[[Any], Any], side: RowProx, *, may_kink: bool) -> Conditions:
+    return Conditions(Players(side), lambda x: side.rows.values(fun(x), "fun"), may_kink=may_kink)
 
 
 def _method_of(options: dict[str, Any]) -> str | None:
@@ -135,8 +153,12 @@ def _prox_term(space: Space, prox: Any, box: tuple[Tensor, Tensor] | None) -> Pr
     if prox is None:
         return None
     term = ProxTerm(space, prox, box)
-    if box is not None and not all(item is None or type(item) in (L1, Box) for item in term.maps):
+    _check_bounds_suit(term.maps, box)
+    return term
+
+
+def _check_bounds_suit(maps: list[Any], bounds: Any) -> None:
+    if bounds is not None and not all(item is None or type(item) in (L1, Box) for item in maps):
         raise ValueError(
             "bounds can go with L1 and Box only, which act entry by entry. Write one map for both."
         )
-    return term

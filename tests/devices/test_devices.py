@@ -2,6 +2,7 @@ import pathlib
 import subprocess
 import sys
 
+import pytest
 import torch
 
 from tests.devices import accelerator_checks
@@ -13,9 +14,10 @@ if torch.cuda.is_available() or torch.backends.mps.is_available():
 
 
 @needs_stand_in
-def test_on_the_stand_in_device():
+@pytest.mark.parametrize("name", ["standin_checks.py", "standin_layers.py"])
+def test_on_the_stand_in_device(name):
     """In a process of its own, since registering the device changes what other libraries detect."""
-    checks = pathlib.Path(__file__).with_name("standin_checks.py")
+    checks = pathlib.Path(__file__).with_name(name)
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", checks],
         capture_output=True,

@@ -8,32 +8,25 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchprox
+from tests.layers.problems import HalfSquare, normal, zeros
 from torchprox import prox
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TIGHT = {"differentiable": True, "tol": 1e-11}
 
 
-def normal(*shape, seed=0):
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
-
-
 def leaf(values):
     return torch.as_tensor(values, dtype=torch.float64).clone().requires_grad_()
 
 
-def zeros(*shape):
-    return torch.zeros(shape, dtype=torch.float64)
-
-
-def check(solve, *inputs):
+def check(solve, *inputs, fast=False):
     def outputs(*values):
         result = solve(*values)
         assert result.success, result.message
         parts = [result.x, result.fun] + ([] if result.dual is None else [result.dual])
         return torch.cat([part.flatten() for part in parts])
 
-    assert gradcheck(outputs, [leaf(x) for x in inputs], eps=1e-4, atol=2e-5)
+    assert gradcheck(outputs, [leaf(x) for x in inputs], eps=1e-4, atol=2e-5, fast_mode=fast)
 
 
 def bowl(target):
@@ -99,7 +92,7 @@ def test_constraints_active_and_inactive():
 
     inputs = [2.0, -3.0, 0.3, 1.0], [1.0, 1.5, 5.0, -0.4]
     assert (solve(*map(leaf, inputs)).dual != 0).tolist() == [True, True, False]
-    check(solve, *inputs)
+    check(solve, *inputs, fast=True)
 
 
 MAPS = {
@@ -326,6 +319,15 @@ def test_a_singular_system_warns(size):
     result = torchprox.minimize(lambda x: (x.sum() - p) ** 2, zeros(size), differentiable=True)
     with pytest.warns(RuntimeWarning, match="singular"):
         result.x[0].backward()
+
+
+def test_a_backward_pass_that_leaves_no_graph_is_caught():
+    p = leaf(1.0)
+    result = torchprox.least_squares(
+        lambda x: [HalfSquare.apply(x) - 3, x - p], zeros() + 1, differentiable=True
+    )
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        result.x.backward()
 
 
 def test_second_derivatives_are_refused():

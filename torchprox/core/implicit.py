@@ -24,7 +24,7 @@ from torch.linalg import vecdot, vector_norm
 from torchprox.core.inference import outside_inference_mode
 from torchprox.core.linear import DenseSystems, gmres
 from torchprox.core.options import check_choice
-from torchprox.core.oracle import NoSecondDerivative, default_tol
+from torchprox.core.oracle import NoSecondDerivative, Product, default_tol
 from torchprox.core.precision import full_precision, with_callers_autocast
 from torchprox.core.result import Result, Status
 from torchprox.core.rows import Players, jacobians, newton_matrix, probe_like, pull_back
@@ -36,6 +36,7 @@ _Result = TypeVar("_Result", bound=Result)
 _ALWAYS_DENSE = 200  # variables up to which a matrix costs less than GMRES
 _MAX_DENSE = 4096  # and up to which it is formed when GMRES fails
 _MAX_PRODUCTS = 6000
+_REFINEMENTS = 3
 _KINK_SHARE = 0.5  # of a secant, that autograd's curvature may leave unexplained
 _FAR = 100  # probe lengths; a smooth minimum this far away is not where the solver stopped
 
@@ -73,6 +74,7 @@ class Conditions:
         is_field: Whether `function` returns F itself, as rows.
         may_kink: Whether the method can succeed where `function` has no gradient.
         jacobian: Makes J from what the solver has computed already.
+        inverse: Roughly solves with the transpose of J, on the entries that no bound holds.
     """
 
     players: Players
@@ -80,6 +82,7 @@ class Conditions:
     is_field: bool = False
     may_kink: bool = False
     jacobian: Callable[[], Tensor] | None = None
+    inverse: Product | None = None
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The value and F at the leaf `z`, with their graph."""
@@ -149,7 +152,7 @@ class _Linearisation:
         self._step = self._choose_step()
         self._shifted = (z - self._step * self.slope).requires_grad_()
         self.image = self._players.prox(self._shifted, self._step)
-        kinked = conditions.may_kink and self._at_kink()
+        kinked = (conditions.may_kink or self._is_opaque()) and self._at_kink()
         self._around = self._values_around() if kinked else []
 
     def _choose_step(self) -> Tensor:
@@ -162,6 +165,11 @@ class _Linearisation:
             image = pull_back(self.field, self._z, probe)
             stiffness = stiffness.fmax(vector_norm(image, dim=1) / vector_norm(probe, dim=1))
         return torch.where(self.sound, stiffness.reciprocal().nan_to_num(1.0, 1.0)[:, None], 1)
+
+    def _is_opaque(self) -> bool:
+        """Whether z passes through a custom function, whose backward may leave no graph."""
+        custom = torch.autograd.function.BackwardCFunction
+        return any(isinstance(own, custom) and self._reaches_z(own) for own in _nodes(self.value))
 
     def _nudge(self) -> Tensor:
         """A move beyond the solver's error, in the units of each variable."""
@@ -263,9 +271,12 @@ class _Linearisation:
 
     def _solve(self, side: Tensor) -> Tensor:
         eps, size = self._players.eps, side.shape[1]
+        inverse = self._conditions.inverse
+        if inverse is not None and (refined := self._refine(inverse, side)) is not None:
+            return refined
         if not self._batched and size > _ALWAYS_DENSE and self._dense is None:
             steps = size if size <= _MAX_DENSE else _MAX_PRODUCTS
-            solution, error = gmres(self._transposed, side[0], eps**0.75, steps)
+            solution, error = gmres(self._transposed, side[0], default_tol(eps), steps)
             if error <= eps**0.5 or size > _MAX_DENSE:
                 if not error <= eps**0.5:
                     _warn(
@@ -275,6 +286,20 @@ class _Linearisation:
                     )
                 return solution[None]
         return self._solve_dense(side)
+
+    def _refine(self, inverse: Product, side: Tensor) -> Tensor | None:
+        """Iterative refinement against the true J; None unless every problem's converges."""
+        free = self._players.derivative(self.image, self._shifted)
+        solution, rest = torch.zeros_like(side), side
+        for _ in range(_REFINEMENTS):
+            solution = solution + free * inverse(free * rest)
+            rest = side - pull_back(self.field, self._z, solution)
+        small = vector_norm(free * rest, dim=1) <= self._players.eps**0.75 * vector_norm(
+            side, dim=1
+        )
+        if not (small | ~self.sound[:, 0]).all():
+            return None
+        return torch.where(self.sound, solution / self._step + (1 - free) * rest, 0)
 
     def _transposed(self, vector: Tensor) -> Tensor:
         through = pull_back(self.image, self._shifted, vector[None])

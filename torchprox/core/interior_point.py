@@ -13,15 +13,17 @@ the schedule of the proximal weight are our heuristics.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchprox.core.batch import times
 from torchprox.core.equilibrate import geometric_mean, inverse_root
 from torchprox.core.kkt import NOISE, Box
 from torchprox.core.oracle import Meter
+from torchprox.core.rows import probe_like
 
 PRODUCTS_PER_STEP = 6  # with A or a scaled copy, apart from the factorisation
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
@@ -31,8 +33,9 @@ _AFTER_FAILURE = 100.0  # the weight's growth when a factorisation fails
 _NEAR_MARGIN = 1e-2  # how far inside the box a given start is moved, in the problem's units
 _FAR_BOUND = 1e15  # a bound beyond this stands for infinity, and says nothing of the units
 _SMALL = 110  # variables up to which LU costs less than the extra operations of an elimination
-_BLOCK = 20  # steps at most between two tests, each of which costs as much as three steps
-_OVERSHOOT = 0.1  # of the tolerance; one more step costs less than a failed test
+BLOCK = 20  # steps at most between two tests, each of which costs as much as three steps
+OVERSHOOT = 0.1  # of the tolerance; one more step costs less than a failed test
+_NEAR_SINGULAR = 1e5  # the norm of an inverse, well below that of the proximal term's
 _FIXED = 1e30  # the curvature that keeps an entry with equal bounds where it is
 
 
@@ -58,21 +61,27 @@ def _times(block: Tensor, x: Tensor) -> Tensor:
 
 
 def _mv(matrix: Tensor, x: Tensor) -> Tensor:
-    return matrix.mv(x) if x.ndim == 1 else (matrix @ x.unsqueeze(-1)).squeeze(-1)
+    return matrix.mv(x) if x.ndim == 1 else times(matrix, x)
 
 
 def _diagonal(block: Tensor, like: Tensor) -> Tensor:
     return block if block.ndim == like.ndim else block.diagonal(dim1=-2, dim2=-1)
 
 
-def convex(block: Tensor, eps: float) -> Tensor:
-    """Whether one problem's P or R has no negative curvature beyond rounding, in any units."""
-    if block.ndim == 1:
-        return (block >= 0).all()
-    scale = inverse_root(block.diagonal().abs())
-    evened = block * scale * scale[:, None]
-    evened.diagonal().add_(len(block) * 100 * eps)
+def convex(block: Tensor, eps: float, *, batched: bool = False) -> Tensor:
+    """Whether P or R has no negative curvature beyond rounding, in any units."""
+    if block.ndim == 1 + batched:
+        return (block >= 0).all(-1)
+    scale = inverse_root(block.diagonal(dim1=-2, dim2=-1).abs())
+    evened = block * scale.unsqueeze(-2) * scale.unsqueeze(-1)
+    evened.diagonal(dim1=-2, dim2=-1).add_(block.shape[-1] * 100 * eps)
     return torch.linalg.cholesky_ex(evened).info == 0
+
+
+def field_matrix(coupling: Tensor, curvatures: tuple[Tensor, Tensor]) -> Tensor:
+    """`[[P, A], [-A', R]]`."""
+    P, R = (own.diag_embed() if own.ndim < coupling.ndim else own for own in curvatures)
+    return torch.cat([torch.cat([P, coupling], -1), torch.cat([-coupling.mT, R], -1)], -2)
 
 
 class WholeSystem:
@@ -87,10 +96,7 @@ class WholeSystem:
 
     def __init__(self, coupling: Tensor, model: Model) -> None:
         self._linear = model.linear
-        P, R = (own.diag_embed() if own.ndim < coupling.ndim else own for own in model.curvatures)
-        self._matrix = torch.cat(
-            [torch.cat([P, coupling], -1), torch.cat([-coupling.mT, R], -1)], -2
-        )
+        self._matrix = field_matrix(coupling, model.curvatures)
 
     def field(self, z: Tensor) -> Tensor:
         return _mv(self._matrix, z).add_(self._linear)
@@ -105,14 +111,15 @@ class WholeSystem:
 
 
 class ReducedSystem:
-    """The same, by eliminating the larger side, whose curvature must be diagonal."""
+    """The same, by eliminating w (`side` 0) or v (1), whose curvature must be diagonal."""
 
-    def __init__(self, coupling: Tensor, model: Model) -> None:
-        self._linear, (d, n) = model.linear, coupling.shape[-2:]
-        self._sizes, self._order = [d, n], 1 if d >= n else -1  # the eliminated side comes first
+    def __init__(self, coupling: Tensor, model: Model, side: int) -> None:
+        self._linear, self._sizes = model.linear, list(coupling.shape[-2:])
+        self._order = -1 if side else 1  # the eliminated side comes first
         self._first, self._second = model.curvatures[:: self._order]
-        self._coupling = coupling if d >= n else -coupling.mT
+        self._coupling = -coupling.mT if side else coupling
         self._transposed = self._coupling.mT
+        self._kept: list[Any] = [None] * 3  # a batch's large results, whose pages are dear
 
     def _split(self, z: Tensor) -> tuple[Tensor, ...]:
         return z.split_with_sizes(self._sizes, -1)[:: self._order]
@@ -128,22 +135,28 @@ class ReducedSystem:
     def factor(self, diagonal: Tensor) -> None:
         first, second = self._split(diagonal)
         self._pivots = self._first + first
-        self._solved = self._coupling / self._pivots.unsqueeze(-1)
-        schur = self._transposed @ self._solved
+        self._solved = torch.div(self._coupling, self._pivots.unsqueeze(-1), out=self._kept[0])
+        schur = torch.matmul(self._transposed, self._solved, out=self._kept[1])
         if self._second.ndim == diagonal.ndim:
             second = second + self._second
         else:
             schur.add_(self._second)
         rounding = 10 * torch.finfo(schur.dtype).eps  # which could otherwise make it indefinite
         schur.diagonal(dim1=-2, dim2=-1).mul_(1 + rounding).add_(second)
-        self._factor, info = torch.linalg.cholesky_ex(schur)
+        self._factor, info = factors = torch.linalg.cholesky_ex(schur, out=self._kept[2])
         self.failed = info.unsqueeze(-1) > 0
+        if schur.ndim > 2:
+            self._kept = [self._solved, schur, tuple(factors)]
 
     def solve(self, side: Tensor) -> Tensor:
         first, second = self._split(side)
         first = first / self._pivots
         second = _mv(self._transposed, first).add_(second).unsqueeze(-1)
-        second = torch.cholesky_solve(second, self._factor).squeeze(-1)
+        if second.ndim > 2:  # `cholesky_solve` would copy the factors
+            half = torch.linalg.solve_triangular(self._factor, second, upper=False)
+            second = torch.linalg.solve_triangular(self._factor.mT, half, upper=True).squeeze(-1)
+        else:
+            second = torch.cholesky_solve(second, self._factor).squeeze(-1)
         return torch.cat([first - _mv(self._solved, second), second][:: self._order], -1)
 
 
@@ -180,15 +193,21 @@ class InteriorPoint:
     Attributes:
         scale: The user's point is `scale` times an iterate's.
         system: The Newton system, with its latest factorisation.
+        hasty: Whether to eliminate any side that allows it. That pays in a batch, where the extra
+            operations cost nothing. A larger proximal weight then keeps the pivots from vanishing.
     """
 
     system: WholeSystem | ReducedSystem
 
-    def __init__(self, coupling: Tensor, model: Model, box: Box, units: Tensor) -> None:
+    def __init__(
+        self, coupling: Tensor, model: Model, box: Box, units: Tensor, *, hasty: bool = False
+    ) -> None:
+        self.hasty = hasty
         self._sizes, self._box = list(coupling.shape[-2:]), box
         self.scale, self._value_scale = self._choose_units(model, box, units)
         rows, columns = self._split(self.scale)
-        self._coupling = coupling * (rows / self._value_scale).unsqueeze(-1) * columns.unsqueeze(-2)
+        self._coupling = coupling * (rows / self._value_scale).unsqueeze(-1)
+        self._coupling *= columns.unsqueeze(-2)
         self.set_model(model)
         self._bounds = torch.stack(box) / self.scale
         self._is_fixed = fixed = box[0] == box[1]
@@ -233,8 +252,12 @@ class InteriorPoint:
             )
         self._model = Model(model.linear * self.scale / self._value_scale, (blocks[0], blocks[1]))
         matrices = [block.ndim > self.scale.ndim for block in blocks]
-        kind = ReducedSystem if reduces(self._sizes, matrices) else WholeSystem
-        self.system = kind(self._coupling, self._model)
+        larger = int(self._sizes[0] < self._sizes[1])
+        side = 1 - larger if matrices[larger] else larger
+        if reduces(self._sizes, matrices) or (self.hasty and not matrices[side]):
+            self.system = ReducedSystem(self._coupling, self._model, side)
+        else:
+            self.system = WholeSystem(self._coupling, self._model)
 
     def start(self, x: Tensor, *, near: bool = False) -> Iterate:
         """A centred point, as far inside the box as a first guess at the solution is large.
@@ -277,7 +300,8 @@ class InteriorPoint:
         (z, slack, force, caution), system = point, self.system
         stiffness, products = force / slack, slack * force
         barrier, downhill = self._mean(products), -self.system.field(z)
-        proximal = caution * barrier.clamp(*_PROXIMAL_RANGE)
+        least, most = _PROXIMAL_RANGE
+        proximal = caution * barrier.clamp(most if self.hasty else least, most)
         diagonal = stiffness.sum(0) + self._fixed + (proximal + damping)
         system.factor(diagonal)
 
@@ -347,7 +371,10 @@ class InteriorPoint:
             system, held = self.system, at_lower | at_upper | self._is_fixed
             field = system.field(z)
             system.factor(torch.full_like(z, _PROXIMAL_RANGE[1]).masked_fill_(held, _FIXED))
-            new = (z - system.solve(field).masked_fill_(held, 0)).clamp(lower, upper)
+            new = z - system.solve(field).masked_fill_(held, 0)
+            if self.hasty:  # elimination by tiny pivots loses half of the digits
+                new = new - system.solve(system.field(new)).masked_fill_(held, 0)
+            new = new.clamp(lower, upper)
             before, after = (
                 slope.clamp(own - upper, own - lower).abs().amax(-1, keepdim=True)
                 for own, slope in ((z, field), (new, system.field(new)))
@@ -355,6 +382,16 @@ class InteriorPoint:
             z = torch.where(after < before, new, z)
         x = torch.where(z >= upper, self._box[1], (z * self.scale).clamp(*self._box))
         return torch.where(z <= lower, self._box[0], x)
+
+    def solve_transposed(self, side: Tensor) -> Tensor:
+        """After `on_face`, about the inverse of the free entries' system, in the user's units."""
+        signed = self.scale * self._per_side(*(self._value_scale.sign() * s for s in (1, -1)))
+        return signed * self.system.solve(signed * side) / self._value_scale
+
+    def is_regular(self) -> Tensor:
+        """After `on_face`, whether that system is regular without the proximal term too."""
+        growth = self.system.solve(probe_like(self.scale)).abs().amax(-1)
+        return (growth < _NEAR_SINGULAR) & ~self.system.failed.squeeze(-1)
 
 
 @torch.inference_mode()  # a fifth faster on small problems
@@ -366,7 +403,7 @@ def close_gap(
     Returns the point, the last step, and the share of it that was taken.
     """
     last = math.inf
-    for _ in range(_BLOCK):
+    for _ in range(BLOCK):
         meter.check_time()
         step, length = solver.direction(point)
         meter.counts.operator_products += PRODUCTS_PER_STEP
@@ -375,7 +412,7 @@ def close_gap(
         if not math.isfinite(gap):
             break
         point, slow = moved, tol >= gap > 0.5 * last
-        if gap <= _OVERSHOOT * tol or slow or gap > 10 * last:  # growth hints at a ray
+        if gap <= OVERSHOOT * tol or slow or gap > 10 * last:  # growth hints at a ray
             break
         last = gap
     return point, step, taken

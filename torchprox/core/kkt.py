@@ -34,7 +34,7 @@ class Player(NamedTuple):
         coupled: The size of the terms from the other player, `|A| |y|`.
         units: Factors that make the entries of `slope` comparable.
         past_slope: How large the gradient has been, up to 1, and `past_size` the same for `x`.
-            Where everything tends to 0, only the past gives a scale.
+            Where everything tends to 0, only the past gives a scale. A batch has columns.
     """
 
     x: Tensor
@@ -45,8 +45,8 @@ class Player(NamedTuple):
     coupled: Tensor
     box: Box | None
     units: Tensor
-    past_slope: float
-    past_size: float
+    past_slope: Tensor | float
+    past_size: Tensor | float
 
 
 def rounding_share(tol: float, eps: float) -> float:
@@ -90,7 +90,9 @@ def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Te
     # count for no more than a cost does, and their rounding error must stay well below the costs.
     most = smallest / player.units + least_terms
     weights = costs + (cancelling * max(_CANCELLED_SHARE, rounding)).minimum(most)
-    objective = (weights * size).sum(-1) + player.energy + least_terms * least_size
+    least = least_terms * least_size
+    least = least.squeeze(-1) if isinstance(least, Tensor) else least
+    objective = (weights * size).sum(-1) + player.energy + least
     noise = (tol * _CLEARANCE * eps) * (cancelling * size).sum(-1)
     return errors.amax(-1), (slope * lever).sum(-1).abs() + noise, objective
 

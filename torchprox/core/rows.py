@@ -107,8 +107,8 @@ class RowProx:
     ) -> None:
         self.rows, space = rows, rows.space
         self._whole = whole and prox is not None and not hasattr(prox, "_on_batch")
-        self._maps = [prox] if self._whole else space.leaves_of(prox, "prox", broadcast=True)
-        given = [item for item in self._maps if item is not None]
+        self.maps = [prox] if self._whole else space.leaves_of(prox, "prox", broadcast=True)
+        given = [item for item in self.maps if item is not None]
         if not all(map(callable, given)):
             raise TypeError(f"A prox must be callable as p(x, step), or None; got {prox!r}.")
         self.free = bounds is None and not given
@@ -126,9 +126,9 @@ class RowProx:
 
     def __call__(self, x: Tensor, step: Tensor) -> Tensor:
         """`step` is a column, or in a batch of entrywise maps it may be shaped like `x`."""
-        if any(item is not None for item in self._maps):
+        if any(item is not None for item in self.maps):
             points = self._arguments(x)
-            images = list(map(self._image, self._maps, points, self._steps(step, points)))
+            images = list(map(self._image, self.maps, points, self._steps(step, points)))
             image = images[0] if self._whole else self.rows.space.nest(images)
             x = self.rows.from_user(image, "The result of prox")
         return x if self.box is None else clip(x, *self.box)
@@ -155,7 +155,7 @@ class RowProx:
     def value(self, x: Tensor) -> Tensor:
         """The function behind the maps, as far as they tell."""
         rows, total = self.rows, x.new_zeros(len(x))
-        for item, point in zip(self._maps, self._arguments(x)):
+        for item, point in zip(self.maps, self._arguments(x)):
             if hasattr(item, "value"):
                 own = getattr(item, "_batch_values", item.value) if rows.batched else item.value
                 if isinstance(value := own(point), Tensor) or value:  # a set may return a plain 0
@@ -165,13 +165,13 @@ class RowProx:
     @functools.cached_property
     def valued(self) -> bool:
         """Whether `value` is all of that function. A map that ignores its step is a projection."""
-        if all(item is None or hasattr(item, "value") for item in self._maps):
+        if all(item is None or hasattr(item, "value") for item in self.maps):
             return True
         with torch.no_grad():
             probe = self.rows.start.nan_to_num(0.0, 0.0, 0.0) + probe_like(self.rows.start)
             points, ones = self._arguments(probe), torch.ones_like(probe[:, :1])
             steps = zip(*(self._steps(ones * size, points) for size in (1e-3, 1e3)))
-            for index, (item, pair) in enumerate(zip(self._maps, steps)):
+            for index, (item, pair) in enumerate(zip(self.maps, steps)):
                 if not hasattr(item, "value"):
                     images = (self._image(item, self._arguments(probe)[index], t) for t in pair)
                     if not torch.equal(*(self.rows.vectors(image, "prox") for image in images)):
@@ -205,7 +205,8 @@ class Players:
         if self.free:
             return z
         steps = self.split(step) if step.shape[1] > 1 else [step] * len(self.sides)
-        return torch.cat([side(*own) for side, *own in zip(self.sides, self.split(z), steps)], 1)
+        images = [side(*own) for side, *own in zip(self.sides, self.split(z), steps)]
+        return torch.cat(images, 1).to(z.dtype)
 
     def nearest(self, z: Tensor) -> Tensor:
         """The nearest point at which the maps' functions are finite."""
@@ -218,7 +219,9 @@ class Players:
 
     def derivative(self, image: Tensor, z: Tensor) -> Tensor:
         """The Jacobian of `image = prox(z, step)`: its diagonal, if the maps are entrywise."""
-        return pull_back(image, z, torch.ones_like(z)) if self.entrywise else jacobians(image, z)
+        if self.entrywise:
+            return pull_back(image, z, torch.ones_like(z))
+        return jacobians(image, z, light=True)
 
     def linearise(self, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """`prox` and its `derivative`."""
@@ -246,20 +249,28 @@ def pull_back(outputs: Tensor, leaf: Tensor, weights: Tensor, *, graph: bool = F
     return torch.zeros_like(leaf) if pulled is None else pulled
 
 
-def jacobians(outputs: Tensor, leaf: Tensor) -> Tensor:
-    """Each problem's Jacobian. Problems are independent, so one pass gives a row of them all."""
+def jacobians(
+    outputs: Tensor, leaf: Tensor, out: Tensor | None = None, *, light: bool = False
+) -> Tensor:
+    """Each problem's Jacobian. Problems are independent, so one pass gives a row of them all.
+
+    Vectorising the passes would copy a batch's data for every row. A `light` graph holds little.
+    """
     count, height = outputs.shape
-    if not (outputs.requires_grad and height):
-        return leaf.new_zeros(count, height, leaf.shape[1])
+    out = leaf.new_empty(count, height, leaf.shape[1]) if out is None else out
+    if not outputs.requires_grad:
+        return out.zero_()
     basis = torch.eye(height, dtype=outputs.dtype, device=outputs.device).unsqueeze(1)
-    if count == 1:  # over a batch, vectorising would copy each problem's data for every row
+    if light or count == 1:
         with contextlib.suppress(RuntimeError):
-            blocks = [
-                torch.autograd.grad(outputs, leaf, chunk, True, is_grads_batched=True)[0]
-                for chunk in basis.split(_CHUNK)
-            ]
-            return torch.cat(blocks).transpose(0, 1)
-    return torch.stack([pull_back(outputs, leaf, row.expand_as(outputs)) for row in basis], 1)
+            for chunk, block in zip(basis.split(_CHUNK), out.split(_CHUNK, 1)):
+                weights = chunk.expand(-1, count, -1)
+                (rows,) = torch.autograd.grad(outputs, leaf, weights, True, is_grads_batched=True)
+                block.copy_(rows.transpose(0, 1))
+            return out
+    for index, row in enumerate(basis):
+        out[:, index] = pull_back(outputs, leaf, row.expand_as(outputs))
+    return out
 
 
 def newton_matrix(derivative: Tensor, jacobian: Tensor, step: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ def _through_map(side: Side, player: Player, tol: float) -> tuple[Player, Tensor
     """
     x, terms = player.x, player.gradient.abs() + player.curved + player.coupled
     size, steepest = torch.stack([x.abs().max(), terms.max()]).tolist()
-    least_size = tol * player.past_size
+    least_size = tol * float(player.past_size)
     step = (size + least_size or 1.0) / (steepest or 1.0)
     if not 0 < step < math.inf:
         return player, x.new_full((), math.inf)

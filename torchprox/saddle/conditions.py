@@ -40,10 +40,22 @@ class SaddleFunction:
                 f"A has shape {tuple(self.A.shape)}, but must have shape {(w.size, v.size)} or "
                 f"{(w.count, w.size, v.size)}."
             )
+        self.A_is_shared = isinstance(self.A, Tensor) and self.A.ndim == 2
+
+    def dense(self) -> Tensor:
+        """A as a matrix for each problem."""
+        w, v = self.rows
+        if isinstance(self.A, Tensor):
+            return self.A.detach().to_dense().expand(w.count, w.size, v.size)
+        basis = torch.eye(v.size, dtype=v.start.dtype, device=v.start.device)
+        return torch.stack([self.times(unit.expand_as(v.start)) for unit in basis], 2)
 
     def __call__(self, w: Any, v: Any) -> Tensor:
         x, y = (rows.from_user(point, "x") for rows, point in zip(self.rows, (w, v)))
         return self.own(0, x) + (x * self.times(y)).sum(1) - self.own(1, y)
+
+    def is_function(self, index: int) -> bool:
+        return callable(self._terms[index])
 
     def own(self, index: int, x: Tensor) -> Tensor:
         """f for index 0, and h for 1."""

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchprox.core.batch import drive_batch
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
 from torchprox.core.driver import Callbacks, Run, drive
@@ -15,6 +16,7 @@ from torchprox.core.result import Result
 from torchprox.core.space import Space
 from torchprox.saddle.automatic import gradient_method, solver_method
 from torchprox.saddle.base import SaddleMethod
+from torchprox.saddle.batched import BatchedSaddle
 from torchprox.saddle.conditions import SaddleFunction
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.problem import PotentialOracle, Problem
@@ -32,6 +34,7 @@ def solve_saddle(
     dual_prox: Any = None,
     method: str = "auto",
     differentiable: bool = False,
+    batched: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -54,6 +57,8 @@ def solve_saddle(
         method: "auto", "interior-point", "baxg" or "primal-dual"; or, for comparison,
             "baxg-classic", "extragradient" or "mirror-prox".
         differentiable: Let `x`, `dual` and `fun` carry gradients to f, A, h and the maps.
+        batched: The first dimension of the starts counts independent problems, and f and h return a
+            value for each. A is shared, or has that dimension too.
         max_evals: The most calls of the pair f and h.
         **options: `inner` and `lipschitz`. The other arguments are as for `minimize`.
 
@@ -68,6 +73,11 @@ def solve_saddle(
     """
     run = Run(max_iter, max_evals, callback, progress, max_time)
     parsed = parse(SaddleOptions, {"tol": tol, "method": method, **options})
+    if batched:
+        function = SaddleFunction(f, A, h, (w0, v0), (primal_prox, dual_prox), batched=True)
+        solver = BatchedSaddle(function, run.meter(), parsed)
+        result = drive_batch(solver, run)
+        return attach(result, solver.conditions(function)) if differentiable else result
     spaces, space = (Space.of(w0, "w0"), Space.of(v0, "v0")), Space.of((w0, v0))
     problem = Problem(PotentialOracle(f, h, space, run.meter()), spaces, A, primal_prox, dual_prox)
     result = drive(solver_method(problem, parsed), space.gather(), run, default_max_iter=10000)

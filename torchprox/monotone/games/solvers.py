@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchprox.core.batch import drive_batch
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.implicit import Conditions, attach, layer
 from torchprox.core.options import check_choice, parse
@@ -10,6 +11,7 @@ from torchprox.core.oracle import FunctionOracle
 from torchprox.core.result import Result
 from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
+from torchprox.monotone.games.batched import BatchedZero
 from torchprox.monotone.games.extragradient import ExtragradientMethod, ExtragradientOptions
 from torchprox.monotone.games.fields import GameField, field_of, on_rows
 from torchprox.monotone.games.proximal_point import (
@@ -26,6 +28,7 @@ def find_zero(
     *,
     control: Control = None,
     differentiable: bool = False,
+    batched: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -44,6 +47,8 @@ def find_zero(
         control: The order of the operators: a list of indices to cycle through, or a function
             from the step's number to an index. The default is cyclic.
         differentiable: Let `x` carry gradients to what the operators were made from.
+        batched: The first dimension of `x0` counts independent problems, and the operators act
+            on each row. They must then be torch code.
         **options: `gamma`, `relaxation` and `rho`. The other arguments are as for `minimize`.
 
     Example:
@@ -53,22 +58,27 @@ def find_zero(
         >>> result.success, result.x
         (True, tensor([1., 1.]))
     """
-    run, space = Run(max_iter, max_evals, callback, progress, max_time), Space.of(x0)
+    run = Run(max_iter, max_evals, callback, progress, max_time)
     operators = operators if isinstance(operators, (list, tuple)) else [operators]
     if not operators:
         raise ValueError("operators is empty.")
     meter, parsed = run.meter(), parse(ProximalPointOptions, {"tol": tol, **options})
-    fields = [field_of(operator, space, meter) for operator in operators]
-    method = ProximalPointMethod(fields, parsed, control)
-    result = drive(method, space.gather(), run, default_max_iter=1000 * min(len(fields), 10))
-    if not differentiable:
-        return result
-    rows = Rows(x0, batched=False)
-    images = on_rows(operators, rows)
+    if not batched:
+        space = Space.of(x0)
+        fields = [field_of(operator, space, meter) for operator in operators]
+        method = ProximalPointMethod(fields, parsed, control)
+        result = drive(method, space.gather(), run, default_max_iter=1000 * min(len(fields), 10))
+        if not differentiable:
+            return result
+    rows = Rows(x0, batched=batched)
+    images, players = on_rows(operators, rows), Players(RowProx(rows))
+    if batched:
+        if options or control is not None:
+            raise ValueError("batched=True takes neither control nor the proximal point's options.")
+        result = drive_batch(BatchedZero(images, players, meter, parsed.tol), run)
     # A common zero is a zero of the sum, which is a square system.
-    return attach(
-        result, Conditions(Players(RowProx(rows)), lambda x: images(x).sum(1), is_field=True)
-    )
+    conditions = Conditions(players, lambda x: images(x).sum(1), is_field=True)
+    return attach(result, conditions) if differentiable else result
 
 
 @layer

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchprox.core.batch import drive_batch
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.implicit import Conditions, attach, layer
@@ -14,6 +16,7 @@ from torchprox.core.oracle import Meter
 from torchprox.core.result import Result
 from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
+from torchprox.trust_region.batched.fits import BatchedFit, Fit
 from torchprox.trust_region.fitting.losses import Loss
 from torchprox.trust_region.fitting.method import LevenbergMarquardtMethod
 from torchprox.trust_region.fitting.options import FitOptions
@@ -30,6 +33,7 @@ def least_squares(
     outlier_scale: float = 1.0,
     jacobian: Callable[[Any], Any] | None = None,
     differentiable: bool = False,
+    batched: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
@@ -54,6 +58,8 @@ def least_squares(
         jacobian: A faster way to J than autograd's, as a function of x. It returns a matrix with a
             row for each residual, or for each variable a tensor of shape `(rows, *its shape)`.
         differentiable: Let `x` and `fun` carry gradients to what the problem was made from.
+        batched: The first dimension of `x0` counts independent problems, and `residuals`
+            returns a row for each.
         tol: The optimality test's tolerance. The default depends on the dtype.
         max_iter: The most iterations.
         max_evals: The most calls of `residuals`.
@@ -74,20 +80,30 @@ def least_squares(
         >>> result.success, result.x.round(decimals=6).tolist()
         (True, [3.0, -0.5])
     """
-    run, space = Run(max_iter, max_evals, callback, progress, max_time), Space.of(x0)
+    run = Run(max_iter, max_evals, callback, progress, max_time)
     parsed = parse(
         FitOptions, {"tol": tol, "loss": loss, "outlier_scale": outlier_scale, **options}
     )
-    oracle = FunctionResiduals(residuals, space, run.meter())
-    method = LevenbergMarquardtMethod(oracle, parsed, space.box(bounds), jacobian)
-    result = drive(method, space.gather(), run)
-    if not differentiable:
-        return result
-    rows, costs = Rows(x0, batched=False), Loss(loss, parsed.outlier_scale).costs
+    if not batched:
+        space = Space.of(x0)
+        oracle = FunctionResiduals(residuals, space, run.meter())
+        method = LevenbergMarquardtMethod(oracle, parsed, space.box(bounds), jacobian)
+        result = drive(method, space.gather(), run)
+        if not differentiable:
+            return result
+    rows, robust = Rows(x0, batched=batched), Loss(loss, parsed.outlier_scale)
     players = Players(RowProx(rows, bounds=bounds))
-    return attach(
-        result, Conditions(players, lambda x: costs(rows.vectors(residuals(x), "residuals")).sum(1))
-    )
+
+    def on_rows(x: Any) -> Tensor:
+        return rows.vectors(residuals(x), "residuals")
+
+    if batched:
+        if options:
+            raise ValueError(f"batched=True takes none of the options {', '.join(options)}.")
+        fit = Fit(on_rows, rows, run.meter(), loss=robust, jacobian=jacobian)
+        result = drive_batch(BatchedFit(fit, players, parsed.tol), run)
+    conditions = Conditions(players, lambda x: robust.costs(on_rows(x)).sum(1))
+    return attach(result, conditions) if differentiable else result
 
 
 class LevenbergMarquardt(ClosureOptimizer):

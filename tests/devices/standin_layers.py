@@ -1,0 +1,52 @@
+"""Batches and gradients through a solution on the stand-in device. See test_devices.py."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchprox
+from tests.devices.standin import DEVICE, StandIn
+from tests.layers.problems import BATCHES, normal
+
+
+@pytest.fixture
+def counts():
+    with StandIn() as standin:
+        yield standin
+
+
+@pytest.mark.parametrize("name", BATCHES)
+def test_one_read_an_iteration_and_the_same_launches_whatever_the_batch(name, counts):
+    def trace(copies):
+        seen, data = [], normal(2, 4).repeat(copies, 1).to(DEVICE)
+
+        def note(_):
+            seen.append((counts.syncs, counts.elements_to_host, counts.launches))
+
+        result = BATCHES[name](data, callback=note)
+        assert result.success.device == DEVICE
+        assert result.success.all()
+        return torch.tensor(seen).diff(dim=0)
+
+    small, large = trace(1), trace(50)
+    assert small[:, 0].unique().tolist() == [1]
+    assert torch.equal(small, large)
+
+
+def one_problem(data, **options):
+    def fun(x):
+        return (x - data).cosh().sum()
+
+    return torchprox.minimize(
+        fun, 0 * data.detach(), prox=torchprox.prox.L1(data[0, 0] ** 2), **options
+    )
+
+
+@pytest.mark.parametrize("solve", [BATCHES["bounded fit"], BATCHES["program"], one_problem])
+def test_gradients_match_the_cpu(solve, counts):
+    def gradient(device):
+        data = normal(2, 4, seed=4).to(device).requires_grad_()
+        result = solve(data, differentiable=True)
+        return torch.autograd.grad(result.x.sin().sum() + result.fun.sum(), data)[0].cpu()
+
+    assert_close(gradient(DEVICE), gradient("cpu"))

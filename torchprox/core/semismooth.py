@@ -1,0 +1,70 @@
+"""A batch of linear models with proximal maps, solved by a fixed number of Newton steps.
+
+The equation is `u = prox(u - t (slope + M (u - x)))`. For a symmetric M, the steps are searched on
+the forward-backward envelope of Patrinos and Bemporad (2013), and so always descend.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchprox.core.batch import choose, times
+from torchprox.core.rows import Players, newton_matrix
+
+_ROUNDS = 4  # a caller that needs more raises its damping instead
+_SHARES = (0.0, 1 / 16, 1 / 4, 1 / 2, 1.0)  # of the way from the proximal step to Newton's
+_FORCING = 0.03  # the fall of the residual at which a model counts as solved
+
+
+class Solution(NamedTuple):
+    """`point` is an output of the maps, and `pull` the subgradient that they gave there."""
+
+    point: Tensor
+    pull: Tensor
+    solved: Tensor
+
+
+def stiffness(matrices: Tensor, *, entrywise: bool) -> Tensor:
+    """Gershgorin's diagonal bound on symmetric matrices: in each variable's units, or a column."""
+    sizes = matrices.abs()
+    if not entrywise:
+        return sizes.sum(2).amax(1, keepdim=True)
+    units = sizes.diagonal(dim1=1, dim2=2).rsqrt().nan_to_num(1.0, 1.0)
+    return times(sizes, units) / units
+
+
+def solve_model(
+    players: Players, x: Tensor, slope: Tensor, matrix: Tensor, step: Tensor, *, symmetric: bool
+) -> Solution:
+    """`step` must be below the inverse of the matrix's `stiffness`."""
+
+    def merit(u: Tensor) -> tuple[Tensor, Tensor]:
+        """Also the size of its terms."""
+        there = slope + times(matrix, u - x)
+        image = players.prox(u - step * there, step)
+        gap = vecdot(image - u, (image - u) / step)
+        if not symmetric:
+            return gap, gap
+        model = vecdot(slope + there, u - x) / 2 + vecdot(there, image - u)
+        penalty = players.penalty(image)
+        return model + gap / 2 + penalty, penalty.abs() + vecdot(there.abs(), u.abs())
+
+    u = x
+    for count in range(_ROUNDS):
+        image, derivative = players.linearise(u - step * (slope + times(matrix, u - x)), step)
+        if not count:
+            first = vecdot(image - u, (image - u) / step)
+        newton = u + torch.linalg.solve_ex(newton_matrix(derivative, matrix, step), image - u)[0]
+        u, least = image, torch.full_like(first, torch.inf)
+        for share in _SHARES:
+            trial = image.lerp(newton, share)
+            value, size = merit(trial)
+            better = value <= least + 10 * players.eps * size  # a tie goes to the longer step
+            u, least = choose(better, trial, u), value.fmin(least)
+    shifted = u - step * (slope + times(matrix, u - x))
+    image = players.prox(shifted, step)
+    rounding = (10 * players.eps) ** 2 * vecdot(shifted, shifted / step)
+    solved = vecdot(image - u, (image - u) / step) <= _FORCING**2 * first + rounding
+    return Solution(image, (shifted - image) / step, solved)

@@ -1,0 +1,1 @@
+"""Damped Newton steps on a batch of small, dense problems."""
