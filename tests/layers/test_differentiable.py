@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from torch.autograd import gradcheck
+from torch.autograd import forward_ad, gradcheck
 from torch.testing import assert_close
 
 import torchprox
@@ -336,6 +336,17 @@ def test_second_derivatives_are_refused():
     for output in (result.x, result.fun):
         with pytest.raises(RuntimeError, match="first derivatives"):
             torch.autograd.grad(output, p, create_graph=True)
+
+
+def test_a_jacobian_by_plain_backward_passes_only():
+    def root(p):
+        return torchprox.find_zero(lambda x: 2 * x - p, zeros(2), differentiable=True).x
+
+    assert_close(torch.autograd.functional.jacobian(root, zeros(2)), (zeros(2) + 0.5).diag())
+    with pytest.raises(RuntimeError, match="cannot vectorise"):
+        torch.autograd.functional.jacobian(root, zeros(2), vectorize=True)
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="no forward mode"):
+        root(forward_ad.make_dual(zeros(2), zeros(2) + 1))
 
 
 def test_code_that_autograd_cannot_follow_is_refused():

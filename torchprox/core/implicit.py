@@ -58,6 +58,8 @@ def layer(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result
                 "differentiable=True and use backward() or torch.autograd. In place of vmap, pass "
                 "batched=True."
             )
+        if kwargs.get("differentiable") and torch.autograd.forward_ad._current_level >= 0:
+            raise RuntimeError("differentiable=True has no forward mode. Use backward().")
         with tracking(attached=False) if kwargs.get("differentiable") else contextlib.nullcontext():
             return plain(*args, **kwargs)
 
@@ -340,6 +342,11 @@ class _Solution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
         ctx.system.check()
+        if torch._C._functorch.is_legacy_batchedtensor(gradient):
+            raise RuntimeError(
+                "differentiable=True cannot vectorise its backward pass. Leave out vectorize=True "
+                "or is_grads_batched=True; the passes share one factorisation."
+            )
         with full_precision(gradient.device):
             return None, None, *ctx.system.pull(gradient)
 
