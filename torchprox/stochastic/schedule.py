@@ -26,7 +26,7 @@ def warn_of_large_rate(group: dict[str, Any], *, late: bool) -> None:
         warnings.warn(
             f"lr={float(group['lr']):g} is a literal Adam rate, and a large one. For the automatic "
             "step, whose lr is only a multiplier, give lr=None.",
-            stacklevel=3,
+            stacklevel=2,
         )
 
 

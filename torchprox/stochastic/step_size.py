@@ -17,8 +17,10 @@ from torchprox.core.devices import constant
 _LEAST_WEIGHT = 0.25
 # Likewise for a direction's. Else the step rises as a run converges, until the loss bursts.
 _LEAST_DIRECTION = 0.07
-_FIRST_STEP = 0.003  # of the weights' size / sqrt(fan-in): too short to harm a pretrained model
-_TRUST = 0.1  # of a tensor's size: the farthest that it moves in a step
+_FIRST_STEP = 0.007  # of the weights' size / sqrt(fan-in): too short to harm a pretrained model
+# Of a tensor's size: the farthest that it moves in a step. Momentum carries a vector, whose few
+# entries tend to move together, far past its goal at a matrix's pace.
+_MATRIX_TRUST, _VECTOR_TRUST = 0.1, 0.05
 
 # In noise, votes hardly object to a step that is far too long, so it has a ceiling: this times the
 # weights' size, over a power of the step's number.
@@ -28,8 +30,9 @@ _LOWEST_CEILING = 0.003  # so that a very long run can still move
 _NOISE = 0.25  # the size of a direction's entries in pure noise; below it, the ceiling rises
 
 # Votes change the log of the step at the rate min(_FASTEST_GAIN, _GAIN / step).
-_FASTEST_GAIN = 0.5
+_FASTEST_GAIN = 0.55
 _GAIN = 12.0
+_CLEAR_MAJORITY = 0.5  # a larger one tells of less noise, and not of a step that is further off
 _FADE = 4  # the gain falls as this power of a scheduler's decay, which it would otherwise undo
 
 # Training from scratch does best with a step that most votes call too long, and fine-tuning with
@@ -98,7 +101,8 @@ class Scales:
             self.directions = torch.ones_like(rms)
         else:
             self.directions = (direction_square.sqrt() / table(roots)).clamp_min(_LEAST_DIRECTION)
-        self.trust_limits = _TRUST * self.weights / self.directions
+        trust = table([_MATRIX_TRUST if len(shape) > 1 else _VECTOR_TRUST for shape in shapes])
+        self.trust_limits = trust * self.weights / self.directions
 
     def mean(self, values: Tensor) -> Tensor:
         """Over the tensors, each counting by the root of its number of entries."""
@@ -146,11 +150,14 @@ class Search:
         lengths = evidence.gradient_square.sqrt() * evidence.mean_square.sqrt()
         agreement = scales.mean((evidence.gradient_mean / lengths).nan_to_num(0.0, 0.0, 0.0))
         bias = (_BIAS_SLOPE * now.damping).clamp_max(_LARGEST_BIAS)
-        drive = slope + bias + _AGREEMENT_WEIGHT * agreement.clamp_min(0).square()
+        drive = (slope + bias).clamp_max(_CLEAR_MAJORITY)
+        drive = drive + _AGREEMENT_WEIGHT * agreement.clamp_min(0).square()
 
         gain = review_interval(step) * min(_FASTEST_GAIN, _GAIN / step) * fade**_FADE
-        # The ceiling acts gradually, so the step never jumps, and lets go early in a decay.
-        headroom = (-now.damping.log()).clamp_min(-gain * fade**_FADE)
+        # The ceiling is for noise, so clear progress lifts the step through it, as after a change
+        # of task. It acts gradually, and lets go early in a decay.
+        progress = slope * scales.geometric_mean(scales.directions) / _NOISE - 1
+        headroom = torch.maximum(-now.damping.log(), gain * fade**_FADE * progress)
         change = torch.minimum(gain * drive, headroom)
         # A step beyond most trust limits would grow unchecked, since it changes nothing.
         longest = scales.geometric_mean(scales.trust_limits) / now.distance
