@@ -365,7 +365,7 @@ def test_a_checkpoint_saved_or_loaded_in_inference_mode_leaves_it_usable(kind):
 def test_an_entry_whose_gradient_is_always_zero_does_not_move(kind):
     x, mask = torch.randn(4, 3, dtype=torch.float64, requires_grad=True), torch.rand(4, 3) < 0.5
     before = x.detach().clone()
-    Subject(kind, [x]).run(lambda: (x * mask + (x * mask).mean() - 1).square().sum(), 10)
+    Subject(kind, [x]).run(lambda: ((x * mask).cumsum(1).cumsum(0) - 1).square().sum(), 10)
     torch.testing.assert_close(x[~mask], before[~mask], rtol=0, atol=1e-12)
     assert (x != before)[mask].all()
 

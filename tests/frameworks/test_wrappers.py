@@ -41,7 +41,7 @@ def test_replicas_share_the_refreshes(folders):
         for key, value in state.items()
         if key.endswith("basis")
     )
-    assert own + others == 6 * bases  # at steps 1, 2, 4, 6, 8 and 12
+    assert own + others == 10 * bases  # at each of the first eight steps, then at 10 and 12
     assert others > own / 3
 
 

@@ -171,11 +171,11 @@ def test_the_metric_can_change_in_mid_run():
         assert fit(optimizer, loss, 40) < before
 
 
-def test_a_lone_scalar_moves_by_a_twentieth_of_its_size_at_most():
+def test_a_lone_scalar_moves_by_a_small_share_of_its_size():
     x, path = torch.zeros((), requires_grad=True), [0.0]
     optimizer = StochasticBundle([x])
     path += [fit(optimizer, lambda: x + 0, 1) for _ in range(100)]
-    assert all(0 < a - b <= 0.0501 * max(-a, 0.25) for a, b in itertools.pairwise(path))
+    assert all(0 < a - b <= 0.0801 * max(-a, 0.25) for a, b in itertools.pairwise(path))
 
 
 @pytest.mark.parametrize(("start", "goal", "steps"), [(1.0, 2.0, 30), (0.0, 1000.0, 500)])

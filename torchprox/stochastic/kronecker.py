@@ -65,8 +65,8 @@ class Factor:
 
     @staticmethod
     def is_due(step: int) -> bool:
-        """Bases change fastest early on, so refreshes come about every sqrt(step) steps."""
-        return step % min(_LONGEST_INTERVAL, 1 << (step.bit_length() // 2)) == 0
+        """Bases change fastest early on, so refreshes come about every sqrt(step) / 2 steps."""
+        return step % min(_LONGEST_INTERVAL, 1 << max(0, step.bit_length() // 2 - 1)) == 0
 
     def refresh(self, exp_avg_sq: Tensor) -> None:
         """Move the basis toward the eigenvectors, and carry the second moment over to it."""

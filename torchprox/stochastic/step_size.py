@@ -18,9 +18,7 @@ _LEAST_WEIGHT = 0.25
 # Likewise for a direction's. Else the step rises as a run converges, until the loss bursts.
 _LEAST_DIRECTION = 0.07
 _FIRST_STEP = 0.007  # of the weights' size / sqrt(fan-in): too short to harm a pretrained model
-# Of a tensor's size: the farthest that it moves in a step. Momentum carries a vector, whose few
-# entries tend to move together, far past its goal at a matrix's pace.
-_MATRIX_TRUST, _VECTOR_TRUST = 0.1, 0.05
+_TRUST = 0.08  # of a tensor's size: the farthest that it moves in a step
 
 # In noise, votes hardly object to a step that is far too long, so it has a ceiling: this times the
 # weights' size, over a power of the step's number.
@@ -101,8 +99,7 @@ class Scales:
             self.directions = torch.ones_like(rms)
         else:
             self.directions = (direction_square.sqrt() / table(roots)).clamp_min(_LEAST_DIRECTION)
-        trust = table([_MATRIX_TRUST if len(shape) > 1 else _VECTOR_TRUST for shape in shapes])
-        self.trust_limits = trust * self.weights / self.directions
+        self.trust_limits = _TRUST * self.weights / self.directions
 
     def mean(self, values: Tensor) -> Tensor:
         """Over the tensors, each counting by the root of its number of entries."""
