@@ -226,3 +226,13 @@ def test_a_failed_factorisation_in_a_constraint_is_a_rejected_trial():
     result = minimize(torch.sum, torch.tensor([0.01, 30], dtype=F64), inequality=volume)
     assert result.success
     assert result.x.tolist() == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("size", [2, 50, 3000])
+@pytest.mark.parametrize("kind", ["equality", "inequality"])
+@pytest.mark.parametrize(("start", "options"), [(0.0, {}), (3.0, {"gamma": 10.0})])
+def test_a_solution_at_the_origin_is_certified(size, kind, start, options):
+    x0 = torch.full((size,), start, dtype=torch.float64)
+    result = minimize(lambda x: (x - 1).square().sum(), x0, **{kind: torch.sum}, **options)
+    assert result.success
+    assert result.x.abs().max() < 1e-7

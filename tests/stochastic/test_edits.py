@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 
 import pytest
 import torch
@@ -189,3 +190,59 @@ def test_a_tensor_lr_can_be_changed_in_place():
     optimizer = StochasticBundle([x], rate)
     rate.fill_(0.25)
     assert fit(optimizer, x.sum, 1) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("masked", [-math.inf, torch.finfo(torch.float32).min])
+def test_a_logit_that_is_masked_through_its_bias_does_no_harm(masked):
+    model, x = nn.Linear(8, 5), torch.randn(64, 8)
+    model.bias.data[4] = masked
+    optimizer = StochasticBundle(model.parameters())
+    assert (
+        fit(optimizer, lambda: nn.functional.cross_entropy(model(x), x[:, :4].argmax(1)), 100) < 0.3
+    )
+    optimizer.load_state_dict(optimizer.state_dict())
+
+
+def noisy_run(optimizer, steps, choose):
+    """Gives gradients to the parameters that `choose(step)` lists; returns the last one's moves."""
+    for step in range(steps):
+        optimizer.zero_grad()
+        for p in choose(step):
+            p.grad = p.detach() + torch.randn_like(p)
+        before = p.detach().clone()
+        optimizer.step()
+        yield (p.detach() - before).norm().item()
+
+
+def test_heads_that_take_turns_share_the_step_and_the_count():
+    trunk, *heads = (torch.randn(8, 8, requires_grad=True) for _ in range(3))
+    optimizer = StochasticBundle([trunk, *heads], metric="diagonal")
+    moves = list(noisy_run(optimizer, 1000, lambda step: (trunk, heads[step % 2])))
+    assert sum(moves[-100::2]) == pytest.approx(sum(moves[-99::2]), rel=0.3)
+    list(noisy_run(optimizer, 2, lambda step: [heads[step]]))
+    assert optimizer.stats["iteration"] == 1002
+
+
+def keep_adams_keys(state):
+    for key in state.keys() - {"step", "exp_avg", "exp_avg_sq"}:
+        del state[key]
+
+
+@pytest.mark.parametrize("reset", [zero_all, keep_adams_keys])
+@pytest.mark.parametrize("index", [0, 1])
+def test_resetting_one_parameter_leaves_the_shared_step(reset, index):
+    weights = [torch.randn(8, 8, requires_grad=True) for _ in range(2)]
+    optimizer = StochasticBundle(weights, metric="diagonal")
+    list(noisy_run(optimizer, 100, lambda _: weights))
+    before = optimizer.stats["step_size"]
+    reset(optimizer.state[weights[index]])
+    list(noisy_run(optimizer, 1, lambda _: weights))
+    assert optimizer.stats["step_size"] == pytest.approx(before, rel=0.3)
+
+
+def test_the_state_can_be_a_plain_dict_of_inference_tensors():
+    _, loss, optimizer = trained()
+    before = loss().item()
+    with torch.inference_mode():
+        optimizer.state = {p: copy.deepcopy(state) for p, state in optimizer.state.items()}
+    assert fit(optimizer, loss, 40) < before

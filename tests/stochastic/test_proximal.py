@@ -67,3 +67,13 @@ def test_a_bad_map_is_named():
     with pytest.raises(ValueError, match="shaped like"):
         fit(StochasticBundle([x], prox=lambda x, step: x.sum()), x.sum, 1)
     assert x.tolist() == [1, 1]
+
+
+def test_a_checkpoint_of_a_run_without_a_map_does_not_bring_its_rotations():
+    x, goal, penalty = torch.zeros(4, 3, requires_grad=True), torch.randn(4, 3), prox.L1(0.5)
+    plain, optimizer = StochasticBundle([x]), StochasticBundle([x], prox=penalty)
+    fit(plain, lambda: (x - goal).square().sum() / 2, 10)
+    optimizer.load_state_dict(plain.state_dict())
+    fit(optimizer, lambda: (x - goal).square().sum() / 2, 300, decay(optimizer, 300))
+    torch.testing.assert_close(x.detach(), nn.functional.softshrink(goal), rtol=0, atol=5e-3)
+    assert penalty.value(x).requires_grad

@@ -110,3 +110,14 @@ def test_lr_of_one_is_literal_and_gets_a_warning():
     with pytest.warns(UserWarning, match="literal Adam rate"):
         optimizer = StochasticBundle([x], lr=1.0)
     assert fit(optimizer, x.sum, 1) == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_group_that_thaws_late_joins_the_decay_where_it_is():
+    early, late = (torch.ones(2, requires_grad=True) for _ in range(2))
+    optimizer = StochasticBundle([{"params": [early]}, {"params": [late]}])
+    scheduler = lr_scheduler.ExponentialLR(optimizer, 0.96)
+    fit(optimizer, early.sum, 90, scheduler)
+    fit(optimizer, lambda: (early + late).sum(), 10, scheduler)
+    multipliers = [group["last_multiplier"] for group in optimizer.param_groups]
+    assert multipliers == pytest.approx([0.96**99] * 2)

@@ -53,6 +53,7 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
 
     _NAME: ClassVar[str]  # what checkpoints call it, which a user's subclass must not change
     _FORMAT_VERSION: ClassVar[int] = 1  # of its checkpoints; `_migrate` reads the older ones
+    _UNSAVED: ClassVar[frozenset[str]] = frozenset()  # options that are code, and saved as None
     _PER_GROUP: ClassVar[frozenset[str]] = frozenset()  # the options that groups may set apart
 
     def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
@@ -141,7 +142,9 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             self.state = live
         origin = self._origin()  # anew: a wrapper may have copied an older one into the groups
         packed["param_groups"] = [
-            {key: value for key, value in group.items() if key not in origin} | origin
+            {key: value for key, value in group.items() if key not in origin}
+            | dict.fromkeys(self._UNSAVED)
+            | origin
             for group in packed["param_groups"]
         ]
         return {**packed, "format_version": self._FORMAT_VERSION}
@@ -185,7 +188,9 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             if not all(isinstance(key, (int, str)) for key in keys):
                 raise CheckpointError("a group's 'params' are not indices or names")
             owners.update(zip(keys, group["params"]))
-            kept = {key: group[key] for key in group.keys() & {"params", "param_names"}}
+            kept = {
+                key: group[key] for key in group.keys() & {"params", "param_names", *self._UNSAVED}
+            }
             groups.append({**copy.deepcopy(dict(saved)), **kept, **self._origin()})
         if len(owners) != sum(len(group["params"]) for group in groups) or states.keys() - owners:
             raise CheckpointError("its state and its groups name different parameters")

@@ -77,7 +77,7 @@ def _upgraded(parameter: Tensor, group: Group, old: Entries, common: Entries) ->
     new["gradient_avg_sq"] = common["level"].exp()
     if group["automatic"]:
         new |= dict(zip(SEARCH, (common["distance"], common["share"], common["slope"])))
-        new["step_size"] = saved["limit"].reshape(())
+        new["trust_limit"] = saved["limit"].reshape(())
     new = form.mended(parameter, new, copy=True)
     new.pop("anchor", None)
     return new

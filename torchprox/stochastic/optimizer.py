@@ -19,11 +19,21 @@ from torchprox.core.precision import full_precision
 from torchprox.stochastic import layout, migration, schedule, wrappers
 from torchprox.stochastic.proximal import Prox, check_prox
 from torchprox.stochastic.stacks import Stack
-from torchprox.stochastic.state import Form, kind_of
+from torchprox.stochastic.state import COMMON, SEARCH, Form, kind_of
 from torchprox.stochastic.step import Step
 
-_OPTIONS = ("lr", "betas", "eps", "weight_decay", "metric", "lower_bound", "maximize", "max_factor")
-_OTHER_ARGUMENTS = ("automatic", "prox", "process_group", "replicas")
+_OPTIONS = (
+    "lr",
+    "betas",
+    "eps",
+    "weight_decay",
+    "metric",
+    "lower_bound",
+    "maximize",
+    "max_factor",
+    "prox",
+)
+_OTHER_ARGUMENTS = ("automatic", "process_group", "replicas")
 
 
 class StochasticBundle(Optimizer):
@@ -70,6 +80,7 @@ class StochasticBundle(Optimizer):
 
     _NAME = "StochasticBundle"
     _FORMAT_VERSION = 2
+    _UNSAVED = frozenset({"prox"})
     _PER_GROUP = frozenset(_OPTIONS) - {"lower_bound"}
 
     def __init__(
@@ -92,16 +103,15 @@ class StochasticBundle(Optimizer):
     ) -> None:
         check_names(unknown, (*_OPTIONS, *_OTHER_ARGUMENTS))
         check_choice("automatic", automatic, (False, True))
-        self._configure(lr is None, automatic, prox, replicas)
+        self._configure(lr is None, automatic, replicas)
         # Wrappers and schedulers read defaults["lr"] as a number.
         rate = 1.0 if lr is None else lr
-        values = rate, betas, eps, weight_decay, metric, lower_bound, maximize, max_factor
+        values = rate, betas, eps, weight_decay, metric, lower_bound, maximize, max_factor, prox
         super().__init__(params, dict(zip(_OPTIONS, values)), process_group)
 
-    def _configure(self, no_rate: bool, automatic: bool, prox: Prox | None, replicas: Any) -> None:
-        self._automatic, self._ignores_rates, self._default_prox = no_rate, automatic, prox
+    def _configure(self, no_rate: bool, automatic: bool, replicas: Any) -> None:
+        self._automatic, self._ignores_rates = no_rate, automatic
         self._replicas = Ranks(False if replicas is None else replicas)
-        self._proxes: dict[Tensor, Prox] = {}  # outside the groups, which checkpoints hold
         self._forms: dict[tuple[Any, ...], Form] = {}
         self._flattening = wrappers.FlatteningWatch()
 
@@ -109,39 +119,34 @@ class StochasticBundle(Optimizer):
         """The state starts empty, as Adam's does, and a fake step is harmless."""
 
     def _settings(self) -> dict[str, Any]:
-        names = "_automatic", "_ignores_rates", "_default_prox", "_replicas", "_proxes"
+        names = "_automatic", "_ignores_rates", "_replicas"
         return {**super()._settings(), **{name: getattr(self, name) for name in names}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._configure(False, False, None, None)
-        state["defaults"].setdefault("max_factor", None)  # a pickle of format 1 lacks it
-        super().__setstate__(state)
+        self._configure(False, False, None)
+        defaults = {"max_factor": None, "prox": None} | state["defaults"]  # which format 1 lacks
+        super().__setstate__(state | {"defaults": defaults})
 
     def add_param_group(self, param_group: Group) -> None:
         if not isinstance(param_group, dict):
             return super().add_param_group(param_group)
         no_rate = param_group["lr"] is None if "lr" in param_group else self._automatic
-        group = {**schedule.new_keys(no_rate, self._ignores_rates), **param_group}
+        group = {"iteration": 0, **schedule.new_keys(no_rate, self._ignores_rates), **param_group}
         if no_rate:
             group["lr"] = 1.0
-        if (prox := group.pop("prox", self._default_prox)) is not None:
+        if group.get("prox", self.defaults["prox"]) is not None:
             group["metric"] = "diagonal"  # a proximal step is right in no rotated metric
         super().add_param_group(group)
         group = self.param_groups[-1]
-        try:
-            wrappers.refuse_fsdp1(group["params"])
-            check_prox(prox, group["params"])
-        except (TypeError, ValueError):
-            self.param_groups.pop()
-            raise
-        if prox is not None:
-            self._proxes |= dict.fromkeys(group["params"], prox)
         self._flattening.note(group)
         schedule.warn_of_large_rate(
             group, late=self.param_groups[0]["automatic"] and bool(self.state)
         )
 
     def _check_group(self, group: Group) -> None:
+        wrappers.refuse_fsdp1(group["params"])
+        check_prox(group["prox"], group["params"])
+        check_number("iteration", group.get("iteration"), at_least=0, integer=True)
         for name in ("weight_decay", "peak_lr"):
             check_number(name, group.get(name), at_least=0)
         # A decay that is stepped past its end leaves a negative rate, which must still load.
@@ -177,10 +182,19 @@ class StochasticBundle(Optimizer):
         with torch.inference_mode(False), full_precision(device):
             # Before anything can return, since the other ranks wait in this mean.
             mean_loss = None if loss is None else self._ranks.mean(as_loss(loss, device))
+            afresh = not any(self.state.values())
             if stacks := self._stacks():
                 replicas = (self._replicas,) if self._replicas.size > 1 else ()
-                self._record = Step(stacks, replicas).run(mean_loss)
+                record = Step(self.param_groups, stacks, replicas).run(mean_loss)
+                self._record = {"iteration": self._count_call(afresh), **record}
         return loss
+
+    def _count_call(self, afresh: bool) -> int:
+        """Counted in the groups, since no one parameter need take part in every step."""
+        count = 1 if afresh else 1 + max(group["iteration"] for group in self.param_groups)
+        for group in self.param_groups:
+            group["iteration"] = count
+        return count
 
     def _stacks(self) -> list[Stack]:
         """The parameters that have gradients, with their states made ready."""
@@ -190,13 +204,12 @@ class StochasticBundle(Optimizer):
             for parameter in group["params"]:
                 if (gradient := parameter.grad) is None:
                     continue
-                form, state = self._form(parameter, group), self.state[parameter]
+                form, state = self._form(parameter, group), self.state.setdefault(parameter, {})
                 if not form.fits(state) or not (step := int(state["step"])):
                     step = self._mend(parameter, group, form)
-                prox = self._proxes.get(parameter) if self._proxes else None
                 stack = filling.get((form, step))
-                if stack is None or stack.is_full or prox is not None:
-                    stacks.append(stack := Stack(group, form, step + 1, prox))
+                if stack is None or stack.is_full or group["prox"] is not None:
+                    stacks.append(stack := Stack(group, form, step + 1))
                     filling[form, step] = stack
                 stack.add(parameter, state, gradient)
         return stacks
@@ -218,6 +231,11 @@ class StochasticBundle(Optimizer):
             self._adopt_version_1()
         form.check_moments(state)
         self._flattening.check(parameter, group)
+        if "exp_avg" in state:  # replaced with Adam's keys alone, it must not reset the shared step
+            other = next((own for own in self.state.values() if SEARCH[0] in own), {})
+            state |= {
+                key: other[key].clone() for key in other.keys() & {*SEARCH, *COMMON} - state.keys()
+            }
         mended = (form.mended if int(state.get("step", 0)) else form.fresh)(parameter, state)
         state.clear()
         state.update(mended)
@@ -231,12 +249,15 @@ class StochasticBundle(Optimizer):
             self.state[parameter].update(state)
 
     def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
+        calls = max(
+            (own.get("calls", 0) for own in saved.values() if migration.is_version_1(own)),
+            default=0,
+        )
         for group in groups:
-            for own in group["params"][:1]:
-                group["max_factor"] = group.get("max_factor") or layout.default_max_factor(
-                    own.device
-                )
-            group.setdefault("max_factor", None)
+            devices = [parameter.device for parameter in group["params"]]
+            largest = layout.default_max_factor(devices[0]) if devices else None
+            group.update(max_factor=group.get("max_factor") or largest, iteration=calls)
+            group.setdefault("prox", None)
         if saved:
             saved.update(migration.upgrade(groups, saved))
 
@@ -251,7 +272,7 @@ class StochasticBundle(Optimizer):
                     form, state = self._form(p, group), self.state.get(p, {})
                     form.check_moments(state)
                     state = state if form.fits(state) else form.mended(p, state)
-                    # A distributed checkpoint loads in place, so entries must not share memory.
+                    # Scalars are views, and saving a view would save its neighbours too.
                     exported[p] = {
                         key: value.clone() if getattr(value, "ndim", None) == 0 else value
                         for key, value in state.items()
@@ -263,6 +284,8 @@ class StochasticBundle(Optimizer):
         for group in groups:
             for parameter in group["params"]:
                 if parameter in saved and not _is_empty(saved[parameter]):
+                    if is_lazy(parameter):
+                        raise CheckpointError("a parameter is still lazy; load the model first")
                     form = self._form(parameter, group)
                     states[parameter] = _loaded(parameter, form, saved[parameter])
         return lambda: setattr(self, "state", defaultdict(dict, states))
@@ -276,8 +299,6 @@ def _loaded(parameter: Tensor, form: Form, saved: Any) -> Entries:
     """A checked copy of a saved state."""
     if not isinstance(saved, dict):
         raise CheckpointError("a parameter's state is not a dict")
-    if is_lazy(parameter):
-        raise CheckpointError("it has state for a lazy parameter; load the model first")
     expected = form.mended(parameter, {})
     # Only 16-bit parameters have a remainder, and a run may resume in another dtype. An anchor can
     # start afresh. Other keys are the user's own, as in torch.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.devices import like
-from torchprox.stochastic.stacks import Stack, oldest, share_scalars, whole_sums
+from torchprox.stochastic.stacks import Stack, hand_out, oldest, whole_sums
 from torchprox.stochastic.state import SEARCH
 from torchprox.stochastic.step_size import Evidence, Scales, Search, anchor_rate, review_interval
 
@@ -14,6 +14,7 @@ class Review:
 
     Attributes:
         interval: The steps that this review stands for; 0 if none is due.
+        step_size: This step's, before trust limits and the scheduler's multiplier.
     """
 
     def __init__(self, stacks: list[Stack]) -> None:
@@ -29,6 +30,7 @@ class Review:
             if leader.step == 1:
                 self.search = self.search.rescaled(scales, 1)
             self._keep(new, scales)
+        self.step_size = self.search.step_size
 
     def measure(
         self, stack: Stack, gradient: Tensor, mean: Tensor, u: Tensor, metric: Tensor | None
@@ -36,11 +38,11 @@ class Review:
         """Look at the weights as they really are, before they move, and advance their anchor."""
         weights, anchor = stack.weights(), stack.borrow("anchor")
         if metric is not None:  # the slope of the function behind the proximal map counts too
-            step = stack.step_sizes() / metric
-            point = weights - stack.step_sizes() * u
-            pull = (point - stack.apply_prox(point, step)) / step
+            length = stack.step_sizes(self.step_size)
+            point, step = weights - length * u, length / metric
+            pull = ((point - stack.apply_prox(point, step)) / step).nan_to_num_(0.0, 0.0, 0.0)
             gradient, mean, u = gradient + pull, mean + pull, u + pull / metric
-        lag = anchor - weights
+        lag = (anchor - weights).nan_to_num_(0.0, 0.0, 0.0)  # a masked logit's bias is -inf
         anchor.sub_(lag, alpha=anchor_rate(stack.step, self.interval))
         products = stack.dots(gradient, lag), stack.dots(gradient, mean)
         squares = map(stack.squares, (gradient, mean, weights, u))
@@ -57,11 +59,8 @@ class Review:
         return self.search
 
     def _keep(self, stacks: list[Stack], scales: Scales) -> None:
-        share_scalars(stacks, vars(self.search))
-        steps = torch.minimum(scales.trust_limits, self.search.step_size)
-        members = [(stack.form, state) for stack in stacks for state in stack.states]
-        for (form, state), step in zip(members, steps.unbind()):
-            state["step_size"] = step.to(form.device, form.dtype)
+        for key, values in {**vars(self.search), "trust_limit": scales.trust_limits}.items():
+            hand_out(stacks, key, values)
 
 
 def _shapes(stacks: list[Stack]) -> list[tuple[int, ...]]:

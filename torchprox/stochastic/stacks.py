@@ -17,7 +17,6 @@ from torchprox.core.shards import sum_over_meshes
 from torchprox.core.space import real_view
 from torchprox.stochastic import layout
 from torchprox.stochastic.kronecker import Factor
-from torchprox.stochastic.proximal import Prox
 from torchprox.stochastic.state import Form
 from torchprox.stochastic.update import Moments
 
@@ -33,7 +32,6 @@ class Stack:
     group: Group
     form: Form
     step: int
-    prox: Prox | None
     parameters: list[Tensor] = field(default_factory=list)
     states: list[Entries] = field(default_factory=list)
     gradients: list[Tensor] = field(default_factory=list)
@@ -56,12 +54,13 @@ class Stack:
     def weights(self) -> Tensor:
         return self._gather(self.parameters, self.form.local_matrices)
 
-    def step_sizes(self) -> Tensor:
-        """Each member's automatic step, shaped to multiply its matrices."""
-        if len(self.states) == 1:
-            return self.states[0]["step_size"]
-        steps = torch.stack([state["step_size"] for state in self.states])
-        return steps.view(-1, *[1] * len(self.form.matrices))
+    def step_sizes(self, shared: Tensor) -> Tensor:
+        """The automatic step under each member's trust limit, shaped to multiply its matrices."""
+        limits = self.states[0]["trust_limit"]
+        if len(self.states) > 1:
+            limits = torch.stack([state["trust_limit"] for state in self.states])
+            limits = limits.view(-1, *[1] * len(self.form.matrices))
+        return torch.minimum(limits, like(shared, limits))
 
     def borrow(
         self, key: str, shape: tuple[int, ...] | None = None, changes: bool = True
@@ -128,9 +127,8 @@ class Stack:
 
     def apply_prox(self, point: Tensor, step: Tensor) -> Tensor:
         """A stack with a proximal map has one member, which the map sees in its own shape."""
-        assert self.prox is not None
         shape = self.parameters[0].shape
-        image = self.prox(point.reshape(shape), step.view(shape) if step.ndim else step)
+        image = self.group["prox"](point.reshape(shape), step.view(shape) if step.ndim else step)
         if getattr(image, "shape", None) != shape:
             raise ValueError(f"prox must return a tensor shaped like its argument, {tuple(shape)}.")
         return image.reshape(point.shape)
@@ -169,12 +167,18 @@ def oldest(stacks: list[Stack]) -> Stack:
     return max(stacks, key=lambda stack: stack.step)
 
 
-def share_scalars(stacks: list[Stack], scalars: Entries) -> None:
-    """These tensors are replaced and never changed, so all states can hold the same ones."""
+def hand_out(stacks: list[Stack], key: str, values: Tensor) -> None:
+    """Give each member its own entry of `values`, or its own copy of a single one.
+
+    Entries are replaced and never changed, so a record that holds one stays as it was.
+    """
+    count = sum(len(stack.states) for stack in stacks)
+    entries = iter((values if values.ndim else values.expand(count).clone()).unbind())
     for stack in stacks:
-        own = {key: value.to(stack.form.device, stack.form.dtype) for key, value in scalars.items()}
-        for state in stack.states:
-            state.update(own)
+        form = stack.form
+        same = values.dtype is form.dtype and values.device == form.device
+        for state, entry in zip(stack.states, entries):
+            state[key] = entry if same else entry.to(form.device, form.dtype)
 
 
 def whole_sums(stacks: list[Stack], sums: list[Tensor]) -> Tensor:

@@ -28,7 +28,9 @@ def kind_of(parameter: Any, group: Group) -> tuple[Any, ...]:
     spread = None
     if type(parameter) is not torch.nn.Parameter and distributed.is_dtensor(parameter):
         spread = parameter.device_mesh, parameter.placements
-    max_factor = group["max_factor"] if group["metric"] == "kronecker" else 0
+    max_factor = (
+        group["max_factor"] if group["metric"] == "kronecker" and group["prox"] is None else 0
+    )
     tensor = type(parameter), parameter.shape, parameter.dtype, parameter.device
     return *tensor, spread, max_factor, group["automatic"]
 
@@ -67,14 +69,16 @@ class Form:
         self._entries = dict.fromkeys(self._per_entry, (shape, wide))
         for side, factor in self.whole_factors.items():
             self._entries |= {f"{side}_{p}": (factor, self.dtype) for p in ("covariance", "basis")}
-        scalars = [*COMMON, *(("step_size", *SEARCH) if automatic else ())]
+        scalars = [*COMMON, *(("trust_limit", *SEARCH) if automatic else ())]
         self._entries |= dict.fromkeys(scalars, ((), self.dtype))
-        self._unwanted = {*_FACTOR_KEYS, "anchor", "remainder", "step_size", *SEARCH}
+        self._unwanted = {*_FACTOR_KEYS, "anchor", "remainder", "trust_limit", *SEARCH}
         self._unwanted -= self._entries.keys()
 
     def fits(self, state: Entries) -> bool:
         step = state.get("step")
-        if not (isinstance(step, Tensor) and step.is_cpu and self._unwanted.isdisjoint(state)):
+        if not isinstance(step, Tensor) or not step.is_cpu or step.is_inference():
+            return False
+        if not self._unwanted.isdisjoint(state):
             return False
         for key, (shape, dtype) in self._entries.items():
             value = state.get(key)
@@ -125,11 +129,14 @@ class Form:
         per_entry = key in self._per_entry
         if saved is None and key == "anchor":
             saved, copy = parameter.detach(), True
+        if saved is None and key == "trust_limit":
+            saved = torch.full((), torch.inf)
         if saved is None and key.endswith("basis"):
             saved, copy = torch.eye(shape[-1], dtype=dtype, device=self.device).expand(shape), True
         if not (self.shards and (per_entry or (shape and self.shards.splits_experts))):
             if saved is None:
                 return torch.zeros(shape, dtype=dtype, device=self.device)
+            copy = copy or saved.is_inference()
             return distributed.whole(saved).to(self.device, dtype, copy=copy).contiguous()
         dims = None if per_entry else 1
         if saved is None:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchprox.core.devices import constant, like
 from torchprox.core.distributed import Ranks
-from torchprox.core.optimizer import LazyRecord
+from torchprox.core.optimizer import Group, LazyRecord
 from torchprox.stochastic import proximal, schedule, step_size
 from torchprox.stochastic.floor import floor_share
 from torchprox.stochastic.review import Review
-from torchprox.stochastic.stacks import Stack, oldest, share_scalars, whole_sums
+from torchprox.stochastic.stacks import Stack, hand_out, oldest, whole_sums
 from torchprox.stochastic.state import COMMON
 from torchprox.stochastic.update import direction
 
@@ -36,8 +36,10 @@ class Step:
             gradient and a zero step, since asking would make the host wait.
     """
 
-    def __init__(self, stacks: list[Stack], replicas: tuple[Ranks, ...]) -> None:
-        self.stacks, self.replicas = stacks, replicas
+    def __init__(
+        self, groups: list[Group], stacks: list[Stack], replicas: tuple[Ranks, ...]
+    ) -> None:
+        self.groups, self.stacks, self.replicas = groups, stacks, replicas
         self.oldest = oldest(stacks)
         self.common = {key: self.oldest.states[0][key] for key in COMMON}
         self.finite: Tensor | None = None
@@ -55,12 +57,11 @@ class Step:
         if self.finite is None or not witness.is_cpu:
             record |= self._advance(square, loss)
             torch._foreach_add_([s["step"] for stack in self.stacks for s in stack.states], 1)
-        share_scalars(self.stacks, self.common)
-        skipped = record["skipped"] = self.common["skipped"]
-        return {
-            "iteration": int(leader["step"]) + (int(skipped) if witness.is_cpu else 0),
-            **record,
-        }
+        newcomers = any(stack.step == 1 for stack in self.stacks)
+        for key, value in self.common.items():
+            if newcomers or value is not leader[key]:
+                hand_out(self.stacks, key, value)
+        return {**record, "skipped": self.common["skipped"]}
 
     def _gradient_square(self) -> Tensor:
         gradients = [gradient for stack in self.stacks for gradient in stack.gradients]
@@ -73,6 +74,7 @@ class Step:
         fade = self._read_schedules()
         automatic = [stack for stack in self.stacks if stack.group["automatic"]]
         review = Review(automatic) if automatic else None
+        self.step_size = review.step_size if review else square.new_zeros(())
         share = gate = None if self.finite is None else self.finite.to(square.dtype)
         tiny = constant(_TINY, square.dtype, square.device)
         entries = max(1, sum(stack.form.size * len(stack.states) for stack in self.stacks))
@@ -90,7 +92,8 @@ class Step:
             directions = list(directions)
             share = self._floor_share([u for u, _ in directions], loss, gate)
         # Inference mode spares each of a step's many small kernels some bookkeeping.
-        with torch.inference_mode(all(stack.form.plain for stack in self.stacks)), torch.no_grad():
+        plain = all(stack.form.plain and stack.group["prox"] is None for stack in self.stacks)
+        with torch.inference_mode(plain), torch.no_grad():
             for stack, (u, metric) in zip(self.stacks, directions):
                 self._move(stack, u, metric, share)
 
@@ -99,17 +102,14 @@ class Step:
         if review is None:
             return {"step_size": size}
         if first["automatic"]:
-            size = review.search.step_size * self.brake * size
+            size = self.step_size * self.brake * size
         return {"step_size": size, **vars(review.conclude(fade, gate))}
 
     def _read_schedules(self) -> float:
         """Note each group's rate or multiplier, and return the decay of the least decayed."""
-        fade = 0.0
-        for stack in self.stacks:
-            if id(stack.group) not in self.rates:
-                self.rates[id(stack.group)], own = schedule.rate(stack.group, self.oldest.step)
-                fade = max(fade, own)
-        return fade
+        readings = [schedule.rate(group, self.oldest.step) for group in self.groups]
+        self.rates = {id(group): rate for group, (rate, _) in zip(self.groups, readings)}
+        return max(fade for _, fade in readings)
 
     def _brake(self, square: Tensor) -> Tensor:
         beta2, step = self.oldest.group["betas"][1], self.oldest.step
@@ -127,8 +127,8 @@ class Step:
         earlier_mean = moments.exp_avg.clone() if review else moments.exp_avg
         betas, eps, metric = group["betas"], group["eps"] or 0.0, None
         u = direction(gradient, moments, betas, eps, like(floor, gradient))
-        if stack.prox is not None:
-            metric, u = proximal.metric_and_direction(stack.prox, moments, u, betas[1], eps)
+        if group["prox"] is not None:
+            metric, u = proximal.metric_and_direction(group["prox"], moments, u, betas[1], eps)
         if review:
             review.measure(stack, gradient, earlier_mean, u, metric)
         stack.give_back()
@@ -136,7 +136,7 @@ class Step:
 
     def _move(self, stack: Stack, u: Tensor, metric: Tensor | None, share: Tensor | None) -> None:
         group, rate = stack.group, self.rates[id(stack.group)]
-        steps = stack.step_sizes() if group["automatic"] else None
+        steps = stack.step_sizes(self.step_size) if group["automatic"] else None
         if decay := group["weight_decay"]:
             if steps is None:
                 u.add_(stack.weights(), alpha=decay)
@@ -157,7 +157,7 @@ class Step:
         falls = []
         for stack, u in zip(self.stacks, directions):
             group = stack.group
-            scaled = u * stack.step_sizes() if group["automatic"] else u
+            scaled = u * stack.step_sizes(self.step_size) if group["automatic"] else u
             rate = self.rates[id(group)] / (1 - group["betas"][0] ** stack.step)
             falls.append(rate * stack.dots(stack.borrow("exp_avg", changes=False), scaled))
         decrease, group = like(whole_sums(self.stacks, falls).sum(), loss), self.oldest.group

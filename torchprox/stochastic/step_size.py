@@ -93,7 +93,7 @@ class Scales:
         roots = [max(1, math.prod(shape)) ** 0.5 for shape in shapes]
         self.shares = table([root / sum(roots) for root in roots])
         self.root_fan_in = table([max(1, shape[-1]) ** 0.5 for shape in shapes])
-        rms = weight_square.sqrt() / table(roots)
+        rms = weight_square.nan_to_num(0.0, 0.0).sqrt() / table(roots)
         self.weights = torch.maximum(rms, _LEAST_WEIGHT / self.root_fan_in)
         if direction_square is None:  # the entries of a first direction have size 1
             self.directions = torch.ones_like(rms)

@@ -16,6 +16,7 @@ from torchprox.core.kkt import (
     ray_tolerance,
     stays_linear,
 )
+from torchprox.core.oracle import Product
 from torchprox.core.verdict import product_terms
 from torchprox.monotone.multipliers.program import Program, Terms, gradient, pull
 
@@ -43,6 +44,18 @@ class Checks:
         """`move`, turned round in each entry that is on a bound and points out of the box."""
         return torch.where(self._space.confine(x + length * move, self._box) == x, -move, move)
 
+    def _length_at_origin(self, x: Tensor, slope: Tensor, secant: Product, tol: float) -> float:
+        """A scale for x where all of it is 0 to within `tol`, and so gives none; elsewhere 0.
+
+        It is how far the loss would take x with no constraints, up to 1.
+        """
+        size, steepest = self._space.max_abs(x), self._space.max_abs(slope)
+        if size > tol or not steepest:
+            return 0.0
+        downhill = self._inward(x, -slope / steepest, math.sqrt(self._program.eps))
+        length = steepest / max(steepest, self._space.max_abs(secant(downhill)[: len(x)]))
+        return length if size <= tol * length else 0.0
+
     def entry_error(
         self, x: Tensor, dual: Tensor, scales: Tensor, past: tuple[float, float], tol: float
     ) -> float:
@@ -62,7 +75,8 @@ class Checks:
         sizes = [len(x), len(rows)]
         # A constraint on entries that tend to 0 has no terms, so none counts as quite that small.
         typical = (x / units).abs().masked_fill(x == 0, math.nan).nanmedian().nan_to_num(0.0)
-        extent = x.abs() + _LEAST_ENTRY * typical * units
+        origin = _LEAST_ENTRY * self._length_at_origin(x, slope, secant, tol)
+        extent = x.abs() + _LEAST_ENTRY * typical * units + origin
         probed = product_terms(space, lambda move: secant(self._inward(x, move, length)), extent)
         curved, row_terms = probed.split_with_sizes(sizes)
         bent, reached = (-secant(-x)).nan_to_num(0.0, 0.0, 0.0).split_with_sizes(sizes)
@@ -70,6 +84,7 @@ class Checks:
         limits = reached - rows
         limits = limits * (limits.abs() > 100 * length * row_terms)  # the secant's error
         energy, (past_slope, past_size) = bent.dot(x).abs(), (min(1.0, own) for own in past)
+        energy = energy + origin * slope.abs().sum()
         players = [
             Player(
                 x, balance, slope, curved, energy, coupled, self._box, units, past_slope, past_size
