@@ -10,6 +10,7 @@ import torchprox
 from problems.programs import planted
 from tests.support.subjects import OPTIMIZERS, SOLVERS, Subject, leaves, through_disk
 from torchprox import prox
+from torchprox.stochastic import kronecker
 
 SIZE = 300
 
@@ -36,7 +37,10 @@ def assert_matches_cpu(run, device, atol=2e-3):
 
 class AcceleratorChecks:
     @pytest.mark.parametrize("kind", OPTIMIZERS)
-    def test_optimizers_match_the_cpu_through_a_cpu_checkpoint(self, kind, device):
+    def test_optimizers_match_the_cpu_through_a_cpu_checkpoint(self, kind, device, monkeypatch):
+        # The two QRs round differently on a singular covariance; test_update.py checks that one.
+        monkeypatch.setattr(kronecker, "householder_qr", kronecker.cholesky_qr)
+
         def run(where):
             x, loss = torch.zeros(20, 15).to(where).requires_grad_(), smooth(where)
             first = Subject(kind, [x]).run(lambda: loss(x), 2)

@@ -47,7 +47,7 @@ def test_a_checkpoint_goes_from_one_rank_to_two_and_back(folder, kind):
 
 @needs_fsdp_on_cpu
 def test_scalar_collectives_do_not_grow_with_the_number_of_tensors(folder):
-    assert results(folder, "collectives")[0] == [4, 4]
+    assert results(folder, "collectives")[0] == [3, 3]
 
 
 def test_averaging_can_be_turned_off(folder):

@@ -74,16 +74,17 @@ def test_stochastic_bundle_trains(options):
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_skipped_batches_logging_and_resume(kind, precision, tmp_path):
     whole, first = Module(kind, skip=True), Module(kind).loss(X)
-    fit(whole, 6, precision=precision)
+    epochs = 10 if kind is torchprox.StochasticBundle else 6  # its first steps are a search
+    fit(whole, epochs, precision=precision)
     assert whole.loss(X) < 0.3 * first
     with torchprox.TensorBoardLogger(tmp_path) as logger:
         fit(Module(kind, True, logger), 1, precision=precision).save_checkpoint(
             tmp_path / "saved.ckpt"
         )
         resumed = Module(kind, True, logger)
-        fit(resumed, 6, tmp_path / "saved.ckpt", precision=precision)
+        fit(resumed, epochs, tmp_path / "saved.ckpt", precision=precision)
     assert_identical(resumed.state_dict(), whole.state_dict())
-    assert list(read_events(tmp_path)["torchprox/loss"]) == list(range(1, 19))
+    assert list(read_events(tmp_path)["torchprox/loss"]) == list(range(1, 3 * epochs + 1))
 
 
 @pytest.mark.parametrize("kind", CLOSURE_OPTIMIZERS)

@@ -21,7 +21,7 @@ def trainer(folder, kind=torchprox.StochasticBundle, callbacks=None):
     data = [{"input_ids": row, "labels": row[0] % 2} for row in torch.randint(8, (64, 4))]
     arguments = transformers.TrainingArguments(
         folder,
-        max_steps=80,
+        max_steps=100,
         warmup_steps=4,
         save_steps=40,
         use_cpu=True,
@@ -52,7 +52,7 @@ def test_trainer_trains_logs_through_accelerate_and_resumes(tmp_path):
         resumed = trainer(tmp_path, callbacks=[Watch()])
         resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-40"))
     assert_identical(resumed.model.state_dict(), whole.model.state_dict())
-    assert list(read_events(tmp_path / "logs")["torchprox/step_size"]) == list(range(41, 81))
+    assert list(read_events(tmp_path / "logs")["torchprox/step_size"]) == list(range(41, 101))
 
 
 @pytest.mark.parametrize("kind", [torchprox.ProximalBundle, torchprox.TrustRegion])

@@ -394,7 +394,6 @@ class InteriorPoint:
         return (growth < _NEAR_SINGULAR) & ~self.system.failed.squeeze(-1)
 
 
-@torch.inference_mode()  # a fifth faster on small problems
 def close_gap(
     solver: InteriorPoint, point: Iterate, tol: float, meter: Meter
 ) -> tuple[Iterate, Iterate, float]:
@@ -403,16 +402,18 @@ def close_gap(
     Returns the point, the last step, and the share of it that was taken.
     """
     last = math.inf
-    for _ in range(BLOCK):
-        meter.check_time()
-        step, length = solver.direction(point)
-        meter.counts.operator_products += PRODUCTS_PER_STEP
-        moved = point.moved(step, length)
-        gap, taken = torch.stack([solver.gap(moved), length[0]]).tolist()
-        if not math.isfinite(gap):
-            break
-        point, slow = moved, tol >= gap > 0.5 * last
-        if gap <= OVERSHOOT * tol or slow or gap > 10 * last:  # growth hints at a ray
-            break
-        last = gap
+    # A fifth faster on small problems. It is not safe for the tensor subclasses of other devices.
+    with torch.inference_mode(point.slack.is_cpu), torch.no_grad():
+        for _ in range(BLOCK):
+            meter.check_time()
+            step, length = solver.direction(point)
+            meter.counts.operator_products += PRODUCTS_PER_STEP
+            moved = point.moved(step, length)
+            gap, taken = torch.stack([solver.gap(moved), length[0]]).tolist()
+            if not math.isfinite(gap):
+                break
+            point, slow = moved, tol >= gap > 0.5 * last
+            if gap <= OVERSHOOT * tol or slow or gap > 10 * last:  # growth hints at a ray
+                break
+            last = gap
     return point, step, taken

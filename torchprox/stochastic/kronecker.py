@@ -107,10 +107,14 @@ def _orthogonal_iteration(covariances: Tensor, bases: Tensor) -> Tensor:
     image = torch.baddbmm(bases, scaled, bases, beta=_SHIFT)
     ranks = (image * bases).sum(1, keepdim=True).log().mul(_RANKS_PER_E).round()
     image = image.gather(2, ranks.argsort(dim=2, descending=True, stable=True).expand_as(image))
-    if not image.is_cpu:
-        return cholesky_qr(image)
-    basis, triangle = torch.linalg.qr(image)
-    return basis * torch.ones_like(trace).copysign(triangle.diagonal(dim1=1, dim2=2).unsqueeze(1))
+    return householder_qr(image) if image.is_cpu else cholesky_qr(image)
+
+
+def householder_qr(matrices: Tensor) -> Tensor:
+    """The Q of each matrix, with the signs that make the diagonal of R positive."""
+    basis, triangle = torch.linalg.qr(matrices)
+    diagonal = triangle.diagonal(dim1=1, dim2=2).unsqueeze(1)
+    return basis * torch.ones_like(diagonal).copysign(diagonal)
 
 
 def cholesky_qr(matrices: Tensor) -> Tensor:

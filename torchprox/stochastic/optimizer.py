@@ -232,7 +232,7 @@ class StochasticBundle(Optimizer):
         form.check_moments(state)
         self._flattening.check(parameter, group)
         if "exp_avg" in state:  # replaced with Adam's keys alone, it must not reset the shared step
-            other = next((own for own in self.state.values() if SEARCH[0] in own), {})
+            other: Entries = next((own for own in self.state.values() if SEARCH[0] in own), {})
             state |= {
                 key: other[key].clone() for key in other.keys() & {*SEARCH, *COMMON} - state.keys()
             }
