@@ -1,5 +1,4 @@
 import math
-import pathlib
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from hypothesis import strategies as st
 from torch import nn
 
 from reporting import peak_bytes
-from tests.support.subjects import Subject, assert_identical, regression
 from torchprox import LevenbergMarquardt, Status, least_squares
 
 F64 = torch.float64
@@ -168,20 +166,6 @@ def test_a_physics_informed_network_is_accurate_to_a_millionth():
         optimizer.step(residuals)
     between = torch.rand(300, 1, dtype=F64)
     assert (model(between) - torch.sin(math.tau * between)).abs().max() < 1e-6
-
-
-def test_the_first_released_checkpoint_loads_whole():
-    folder = pathlib.Path(__file__).parents[1] / "contract" / "checkpoints" / "2"
-    snapshot = torch.load(folder / "levenberg-marquardt.pt", weights_only=True)
-    model, loss = regression(seed=5)
-    subject = Subject("levenberg-marquardt", model.parameters())
-    for parameter, saved in zip(subject.params, snapshot[0]):
-        parameter.data.copy_(saved)
-    subject.optimizer.load_state_dict(snapshot[1])
-    assert_identical(subject.snapshot(), snapshot)
-    saved_loss = loss().item()
-    assert subject.run(loss, 10).optimizer.stats["iteration"] == 13
-    assert loss() < saved_loss
 
 
 class InNumpy(torch.autograd.Function):

@@ -51,9 +51,8 @@ class Factor:
 
     def multiply(self, matrices: Tensor, by: Tensor) -> Tensor:
         """B' X on the left, or X B on the right, where B is shaped like the basis."""
-        local = matrices
         if self.shards:
-            matrices = self.shards.make_whole(local, self.axis)
+            matrices = self.shards.make_whole(matrices, self.axis)
         if by.ndim == matrices.ndim:
             product = by.mT @ matrices if self.axis == -2 else matrices @ by
         elif self.axis == -2:

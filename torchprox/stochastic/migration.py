@@ -44,7 +44,7 @@ def _upgraded(parameter: Tensor, group: Group, old: Entries, common: Entries) ->
         for key, value in old.items()
         if isinstance(value, Tensor)
     }
-    real_shape = (*parameter.shape, 2) if parameter.is_complex() else parameter.shape
+    real_shape = form.real_shape
     flat = (real_shape[0], form.size // max(1, real_shape[0])) if real_shape else (1, 1)
     mean, square = (saved[key].transpose(0, 1).flatten(1) for key in ("mean", "square"))
     if parameter.numel() and mean.shape != flat:

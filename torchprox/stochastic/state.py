@@ -51,7 +51,7 @@ class Form:
         tensor_type, shape, dtype, self.device, spread, max_factor, automatic = kind_of(
             parameter, group
         )
-        real_shape = (*shape, 2) if dtype.is_complex else tuple(shape)
+        self.real_shape = real_shape = (*shape, 2) if dtype.is_complex else tuple(shape)
         self.size = parameter.numel() * (2 if dtype.is_complex else 1)
         self.plain = tensor_type in (Tensor, torch.nn.Parameter) and not dtype.is_complex
         self.dtype = torch.promote_types(dtype.to_real(), torch.float32)
