@@ -2,6 +2,7 @@
 
     python examples/finetune.py sentence-transformers/all-MiniLM-L6-v2
 
+AdamW gets a warm-up and a decay. StochasticBundle gets no scheduler, and ends at its average.
 The model is a folder or a hub name. The task needs no download: tell from a docstring which package
 of Python's standard library it comes from.
 """
@@ -16,6 +17,7 @@ import torch
 import transformers
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import trange
+from transformers import get_linear_schedule_with_warmup
 
 import torchprox
 
@@ -64,8 +66,9 @@ def finetune(name, make_optimizer, data, pad_token_id, args):
     )
     model.to(data["labels"].device).train()
     optimizer = make_optimizer(model.parameters())
-    scheduler = transformers.get_linear_schedule_with_warmup(
-        optimizer, args.steps // 20, args.steps
+    ours = isinstance(optimizer, torchprox.StochasticBundle)
+    scheduler = (
+        None if ours else get_linear_schedule_with_warmup(optimizer, args.steps // 20, args.steps)
     )
     start = time.perf_counter()
     with SummaryWriter(args.logs / name) as writer, torchprox.TensorBoardLogger(writer) as logger:
@@ -76,8 +79,11 @@ def finetune(name, make_optimizer, data, pad_token_id, args):
             loss = model(**{key: value[rows] for key, value in data.items()}).loss
             loss.backward()
             optimizer.step()
-            scheduler.step()
+            if scheduler:
+                scheduler.step()
             writer.add_scalar("train/loss", loss.item(), step + 1)
+    if ours:
+        optimizer.adopt_average(model)
     seconds = time.perf_counter() - start
     with torch.no_grad():
         output = model.eval()(**{key: value[:HELD_OUT] for key, value in data.items()})

@@ -1,5 +1,10 @@
-"""Train a convolutional network on handwritten digits with AdamW, and with StochasticBundle."""
+"""Train a convolutional network on handwritten digits in two ways.
 
+AdamW gets a search over rates, a warm-up and a decay. StochasticBundle gets none of them, and is
+evaluated at its averaged weights.
+"""
+
+import contextlib
 import functools
 import time
 
@@ -8,6 +13,7 @@ import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import trange
 
@@ -16,7 +22,8 @@ from common import DEVICE, arguments, digits
 
 OPTIMIZERS = {
     **{
-        f"AdamW lr={lr:g}": functools.partial(torch.optim.AdamW, lr=lr) for lr in (1e-3, 1e-2, 3e-2)
+        f"AdamW lr={lr:g}, scheduled": functools.partial(torch.optim.AdamW, lr=lr)
+        for lr in (1e-3, 1e-2, 3e-2)
     },
     "StochasticBundle": torchprox.StochasticBundle,
 }
@@ -40,9 +47,10 @@ def shifted(images):
 def train(name, seed, images, labels, steps, folder):
     """Return the held-out loss at twenty points, the final accuracy, and the seconds."""
     model = network(seed)
-    optimizer = OPTIMIZERS[name](model.parameters())  # the one line that differs
-    scheduler = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda k: min(20 * (k + 1) / steps, 1 - k / steps)
+    optimizer = OPTIMIZERS[name](model.parameters())
+    ours = isinstance(optimizer, torchprox.StochasticBundle)
+    scheduler = (
+        None if ours else LambdaLR(optimizer, lambda k: min(20 * (k + 1), steps - k) / steps)
     )
     curve, start = [], time.perf_counter()
     with SummaryWriter(folder) as writer, torchprox.TensorBoardLogger(writer) as logger:
@@ -54,9 +62,13 @@ def train(name, seed, images, labels, steps, folder):
             loss.backward()
             optimizer.step()
             writer.add_scalar("train/loss", loss.detach(), step)
-            scheduler.step()
+            if scheduler:
+                scheduler.step()
             if step % (steps // 20) == 0:
-                with torch.no_grad():
+                with (
+                    torch.no_grad(),
+                    optimizer.averaged(model) if ours else contextlib.nullcontext(),
+                ):
                     logits = model(images[:1000])
                 curve.append(F.cross_entropy(logits, labels[:1000]).item())
                 writer.add_scalar("held_out/loss", curve[-1], step)
@@ -75,7 +87,7 @@ def main():
             for seed in seeds
         ]
         curve, accuracy, seconds = (np.mean(results, axis=0) for results in zip(*runs))
-        print(f"{name:18} held-out loss {curve[-1]:.3f}  accuracy {accuracy:.1%}  {seconds:.0f} s")
+        print(f"{name:26} held-out loss {curve[-1]:.3f}  accuracy {accuracy:.1%}  {seconds:.0f} s")
         width = 1 if "AdamW" in name else 2.5
         axes.semilogy(np.linspace(steps / 20, steps, 20), curve, label=name, linewidth=width)
     axes.set(

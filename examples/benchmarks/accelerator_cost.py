@@ -77,7 +77,7 @@ def count(shapes, channels_last=False):
         return counter, flops.get_total_flops()
 
     (plain, plain_flops), (refresh, refresh_flops) = step_at(1025), step_at(1024)
-    state = sum(t.numel() for own in optimizer.state.values() for t in own.values())
+    state = sum(t.nbytes / 4 for own in optimizer.state.values() for t in own.values())
     size = sum(p.numel() for p in parameters)
     return state / size, plain, refresh, (31 * plain_flops + refresh_flops) / 32
 

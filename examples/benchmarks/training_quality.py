@@ -6,21 +6,33 @@ from prodigyopt import Prodigy
 from reporting import bar_chart, command_line, geometric_mean, write_table
 from tuning import SETS, ours, plainly, run, tuned
 
-# Each entry is an optimizer, and whether it gets the warm-up and decay.
-UNTUNED = {
-    "ours": (ours(), True),
-    "ours, diagonal": (ours(metric="diagonal"), True),
-    "Prodigy": (plainly(Prodigy), True),
-    "ours, no scheduler": (ours(), False),
-    "default Adam": (plainly(torch.optim.Adam, fused=True), False),
-}
-# For each set: the tuned peers, the other columns, and the number of seeds.
+# Further columns, which get the warm-up and decay.
+OTHERS = {"ours, diagonal": ours(metric="diagonal"), "Prodigy": plainly(Prodigy)}
+# For each set: the tuned peers beside AdamW and Schedule-Free, further columns, and seeds.
 PLANS = {
-    "unseen": (["AdamW", "Muon", "SOAP"], ["ours"], 3),
-    "practice": (["AdamW", "Muon"], ["ours"], 1),
-    "first": (["AdamW"], [*UNTUNED], 3),
-    "further": (["AdamW"], ["ours"], 3),
+    "held-back": (["Muon"], [], 3),
+    "small": ([], [], 3),
+    "unseen": (["Muon", "SOAP"], [], 3),
+    "practice": (["Muon"], [], 1),
+    "first": ([], [*OTHERS], 3),
+    "further": ([], [], 3),
 }
+
+
+def measure(task, peers, others, seeds, share, search):
+    """The task's row: first the scheduled runs, then those with no scheduler."""
+
+    def loss(make, schedule=True):
+        return run(task, make, seeds, schedule=schedule, share=share)
+
+    row = {f"tuned {p}": loss(tuned(p, task, search=search))[0] for p in ["AdamW", *peers]}
+    row |= {label: loss(OTHERS[label])[0] for label in others}
+    row["ours"] = loss(ours())[0]
+    last, _, row["ours, averaged"] = loss(ours(), False)
+    row["tuned Schedule-Free"] = loss(tuned("Schedule-Free", task, search=search), False)[0]
+    row["ours, last weights"] = last
+    row["default Adam"] = loss(plainly(torch.optim.Adam, fused=True), False)[0]
+    return row
 
 
 def main():
@@ -37,24 +49,19 @@ def main():
 
     losses = {}
     for task in tasks:
-        runners = {f"tuned {peer}": (tuned(peer, task, search=args.search), True) for peer in peers}
-        runners |= {label: UNTUNED[label] for label in labels}
-        losses[task] = {
-            label: run(task, make, seeds, schedule=schedule, share=share)[0]
-            for label, (make, schedule) in runners.items()
-        }
+        losses[task] = measure(task, peers, labels, seeds, share, args.search)
         print(task, losses[task], flush=True)
     ratios = {
         label: {task: row[label] / row["tuned AdamW"] for task, row in losses.items()}
-        for label in runners
+        for label in losses[task]
     }
     rows = [[task, *(f"{loss:.4g}" for loss in row.values())] for task, row in losses.items()]
     rows.append(["ratio to AdamW", *(geometric_mean(own.values()) for own in ratios.values())])
     name = f"training-{args.set}"
-    write_table(name, ["task", *runners], rows, quick=args.quick)
-    if args.set == "unseen":
-        del ratios["tuned AdamW"]
-        bar_chart(name, ratios, "held-out loss over tuned AdamW's", quick=args.quick)
+    write_table(name, ["task", *ratios], rows, quick=args.quick)
+    if args.set == "held-back":
+        shown = {key: ratios[key] for key in ("tuned Schedule-Free", "ours", "ours, averaged")}
+        bar_chart(name, shown, "held-out loss over tuned AdamW's", quick=args.quick)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def test_stochastic_bundle_never_reads_and_the_logger_reads_once_a_flush(metric,
     )
     with torchprox.TensorBoardLogger(tmp_path) as logger:
         logger.watch(subject.optimizer)
-        subject.run(loss, 10)
+        subject.run(loss, 10).optimizer.adopt_average(model)
         assert counts.syncs == 0
     assert counts.syncs == 1
     assert subject.optimizer.stats["step_size"] > 0

@@ -29,7 +29,20 @@ def engine_for(stage):
     }
     if stage < 3:
         config["zero_optimization"]["allgather_bucket_size"] = 1000
-    return deepspeed.initialize(model=model, optimizer=StochasticBundle(groups), config=config)[0]
+    optimizer = StochasticBundle(groups)
+    engine = deepspeed.initialize(model=model, optimizer=optimizer, config=config)[0]
+    engine.bundle = optimizer
+    return engine
+
+
+def refusals(engine):
+    messages = []
+    for model in (engine, engine.module, None):
+        try:
+            engine.bundle.adopt_average(model)
+        except RuntimeError as error:
+            messages.append(str(error))
+    return messages
 
 
 def train(engine, steps):
@@ -50,7 +63,7 @@ def train_and_resume(folder, stage):
     engine.save_checkpoint(folder / f"stage-{stage}")
     (resumed := engine_for(stage)).load_checkpoint(folder / f"stage-{stage}")
     named = sum("FSDP2" in str(warning.message) for warning in told)
-    return losses, train(engine, 10), train(resumed, 10), named
+    return losses, train(engine, 10), train(resumed, 10), named, refusals(engine)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from torch import nn
 
 import torchprox
 from tests.support.events import read_events
+from tests.support.manual import manuals_class
 from tests.support.subjects import assert_identical
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -75,17 +76,33 @@ def test_stochastic_bundle_trains(options):
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_skipped_batches_logging_and_resume(kind, precision, tmp_path):
     whole, first = Module(kind, skip=True), Module(kind).loss(X)
-    epochs = 10 if kind is torchprox.StochasticBundle else 6  # its first steps are a search
-    fit(whole, epochs, precision=precision)
+    fit(whole, 6, precision=precision)
     assert whole.loss(X) < 0.3 * first
     with torchprox.TensorBoardLogger(tmp_path) as logger:
         fit(Module(kind, True, logger), 1, precision=precision).save_checkpoint(
             tmp_path / "saved.ckpt"
         )
         resumed = Module(kind, True, logger)
-        fit(resumed, epochs, tmp_path / "saved.ckpt", precision=precision)
+        fit(resumed, 6, tmp_path / "saved.ckpt", precision=precision)
     assert_identical(resumed.state_dict(), whole.state_dict())
-    assert list(read_events(tmp_path)["torchprox/loss"]) == list(range(1, 3 * epochs + 1))
+    assert list(read_events(tmp_path)["torchprox/loss"]) == list(range(1, 19))
+
+
+def test_the_manuals_callback_validates_and_ends_on_the_average():
+    class Validated(Module):
+        def validation_step(self, batch, index):
+            self.seen = self.net.weight.clone()
+
+        def val_dataloader(self):
+            return torch.utils.data.DataLoader(X, 128)
+
+    plain, module = Module(torchprox.StochasticBundle), Validated(torchprox.StochasticBundle)
+    (optimizer,) = fit(plain, 5).optimizers
+    fit(module, 5, callbacks=[manuals_class("AverageWeights")()])
+    assert not torch.equal(module.seen, plain.net.weight)
+    optimizer.adopt_average(plain)
+    assert torch.equal(module.seen, plain.net.weight)
+    assert_identical(module.state_dict(), plain.state_dict())
 
 
 @pytest.mark.parametrize("kind", CLOSURE_OPTIMIZERS)

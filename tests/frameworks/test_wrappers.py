@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.frameworks.wrapper_ranks import FLATTENED, LAYOUTS, Run
+from tests.frameworks.wrapper_ranks import FLATTENED, LAYOUTS, Run, averages
 from tests.support.processes import launch, results
 from tests.support.versions import needs_fsdp_on_cpu
 
@@ -23,6 +23,22 @@ def test_a_sharded_run_follows_one_process_and_its_checkpoint_resumes(folders, c
         torch.testing.assert_close(straight, expected)
         assert torch.equal(resumed, straight)
     torch.testing.assert_close(Run().load(folders[count] / layout, FLATTENED).train(6), expected)
+
+
+@pytest.mark.parametrize(
+    ("count", "layout"), [(n, k) for n in LAYOUTS for k in [None, *LAYOUTS[n]]]
+)
+def test_averages_are_those_of_one_process_under_ddp_and_sharding(folders, count, layout):
+    for (live, averaged, again), _ in (found := results(folders[count], ("averages", layout))):
+        assert torch.equal(live, again)
+        assert not torch.allclose(live, averaged)
+    torch.testing.assert_close(list(found), [averages(None)] * count)
+
+
+def test_all_ranks_notice_a_clamp_as_one_process_does(folders):
+    weights, edited = Run().train_clamped(30)
+    assert edited > 0.5
+    torch.testing.assert_close(list(results(folders[2], "clamped")), [(weights, edited)] * 2)
 
 
 def test_zero_redundancy_optimizer_resumes_bit_for_bit(folders):

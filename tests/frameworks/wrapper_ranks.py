@@ -16,7 +16,7 @@ from torch.distributed.checkpoint.state_dict import (
 
 from tests.support.processes import serve
 from torchprox import StochasticBundle
-from torchprox.core.distributed import whole
+from torchprox.core.distributed import local, whole
 from torchprox.stochastic import kronecker
 
 LAYOUTS = {
@@ -83,6 +83,20 @@ class Run:
             self.optimizer.step()
         return torch.cat([whole(p.detach()).flatten() for p in self.model.parameters()])
 
+    def outputs(self):
+        """Live, averaged, and live again. A forward pass alone leaves FSDP2's weights gathered."""
+        with torch.no_grad():
+            live = self.model(self.x)
+            with self.optimizer.averaged(self.model):
+                averaged = self.model(self.x)
+            return torch.stack([whole(y) + 0 for y in (live, averaged, self.model(self.x))])
+
+    def train_clamped(self, steps):
+        for _ in range(steps):
+            self.train(1)
+            local(self.model.up.weight).data.clamp_(-0.1, 0.1)
+        return self.train(0), self.optimizer.state[self.model.up.weight]["edited"]
+
     def state(self, options):
         return dict(zip("mo", get_state_dict(self.model, self.optimizer, options=options)))
 
@@ -102,6 +116,20 @@ def train_and_resume(folder, layout):
     run.train(6)
     dcp.async_save(copy.deepcopy(run.state(FLATTENED)), checkpoint_id=folder / layout).result()
     return run.train(6), Run(layout).load(folder / layout, FLATTENED).train(6)
+
+
+def averages(layout):
+    run = Run(layout)
+    if layout is None and dist.is_initialized():
+        run.model = nn.parallel.DistributedDataParallel(run.model)
+    run.train(12)
+    outputs = run.outputs()
+    run.optimizer.adopt_average(run.model)
+    return outputs, run.train(3)
+
+
+def clamped():
+    return Run("fsdp").train_clamped(30)
 
 
 def zero_redundancy():
@@ -153,7 +181,10 @@ def one_rank_without_gradients():
 def jobs(folder):
     count = dist.get_world_size()
     own = {layout: functools.partial(train_and_resume, folder, layout) for layout in LAYOUTS[count]}
-    others = zero_redundancy, shared_refreshes, refuses_fsdp1, one_rank_without_gradients
+    own |= {
+        ("averages", name): functools.partial(averages, name) for name in [None, *LAYOUTS[count]]
+    }
+    others = clamped, zero_redundancy, shared_refreshes, refuses_fsdp1, one_rank_without_gradients
     return own | {job.__name__: job for job in others if count == 2}
 
 

@@ -46,6 +46,56 @@ def test_weights_that_are_edited_after_each_step_train_as_under_adam(edit):
     assert digits_accuracy(StochasticBundle, edit) > adam - 0.03
 
 
+def least_squares_error(make_optimizer, project):
+    """Correlated inputs, where a rotated step and a projection end far from the optimum."""
+    torch.manual_seed(0)
+    x = torch.randn(512, 12) @ (torch.eye(12) + 0.4 * torch.randn(12, 12))
+    y, weight = x @ torch.randn(12, 8), torch.rand(12, 8).requires_grad_()
+    start, optimizer = weight.detach().clone(), make_optimizer([weight])
+    scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, 800)
+    for rows in torch.randint(512, (800, 64)):
+        fit(optimizer, lambda r=rows: (x[r] @ weight - y[r]).square().mean(), 1, scheduler)
+        weight.data = project(weight.data, start)
+    return (x @ weight - y).square().mean()
+
+
+@pytest.mark.parametrize(
+    "project",
+    [
+        lambda weight, start: weight.clamp_min(0),
+        lambda weight, start: weight.clamp(-1.5, 1.5),
+        lambda weight, start: nn.functional.normalize(weight),
+        lambda weight, start: weight.renorm(2, 1, 3.0),
+        lambda weight, start: torch.where(start < 0.2, start, weight),
+        lambda weight, start: weight.tril(),
+    ],
+    ids=["positive", "box", "sphere", "ball", "put back", "triangular"],
+)
+def test_a_projected_tensor_reaches_the_constrained_optimum_as_under_adam(project):
+    adam = least_squares_error(lambda p: torch.optim.Adam(p, 0.05), project)
+    assert least_squares_error(StochasticBundle, project) < 1.02 * adam
+
+
+def is_rotated(optimizer, weight):
+    return not torch.equal(optimizer.state[weight]["left_basis"], torch.eye(len(weight)))
+
+
+@pytest.mark.parametrize("lr", [None, 0.01])
+def test_only_projected_tensors_lose_their_rotations_and_only_meanwhile(lr):
+    clamped, free, averaged, decayed = weights = [torch.zeros(6, 5) for _ in range(4)]
+    optimizer, goal = StochasticBundle(weights, lr), torch.randn(6, 5)
+    for step in range(1, 201):
+        for weight in weights:
+            weight.grad = weight - goal + 0.5 * torch.randn(6, 5)
+        optimizer.step()
+        clamped.clamp_(min=0 if step <= 100 else -9)
+        averaged.mul_(0.8 if step % 5 == 0 else 1)
+        decayed.mul_(1 - 1e-5)
+        if step % 100 == 0:
+            assert is_rotated(optimizer, clamped) == (step == 200)
+            assert all(is_rotated(optimizer, weight) for weight in (free, averaged, decayed))
+
+
 @both_metrics
 def test_entries_that_get_no_gradient_stay_put(metric):
     table, mask = nn.Embedding(6, 4, padding_idx=0), torch.rand(6, 4) < 0.5
@@ -189,10 +239,12 @@ def test_a_lone_scalar_moves_by_a_small_share_of_its_size():
     x, path = torch.zeros((), requires_grad=True), [0.0]
     optimizer = StochasticBundle([x])
     path += [fit(optimizer, lambda: x + 0, 1) for _ in range(100)]
-    assert all(0 < a - b <= 0.0801 * max(-a, 0.25) for a, b in itertools.pairwise(path))
+    assert all(0 < a - b <= 0.1251 * max(-a, 0.25) for a, b in itertools.pairwise(path))
 
 
-@pytest.mark.parametrize(("start", "goal", "steps"), [(1.0, 2.0, 30), (0.0, 1000.0, 500)])
+@pytest.mark.parametrize(
+    ("start", "goal", "steps"), [(1.0, 2.0, 30), (0.0, 1000.0, 500), (0.0, 5000.0, 600)]
+)
 def test_a_model_of_vectors_alone_starts_at_once_and_can_go_far(start, goal, steps):
     x = torch.full((3,), start, requires_grad=True)
     assert fit(StochasticBundle([x]), lambda: (x - goal).square().mean(), steps) < 0.1

@@ -1,4 +1,7 @@
-"""Checkpoints of format version 1 load whole, and training goes on without a jump."""
+"""Checkpoints of the older formats load whole, and training goes on without a jump."""
+
+import itertools
+import pickle
 
 import pytest
 import torch
@@ -6,8 +9,11 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
+from torch.nn.utils import parameters_to_vector as to_vector
 
+from tests.stochastic import version_2
 from tests.stochastic.version_1 import FILE, advance, problem
+from tests.support.subjects import assert_identical
 from torchprox import StochasticBundle
 
 
@@ -80,3 +86,33 @@ def test_another_models_old_checkpoint_is_refused():
     with pytest.raises(ValueError, match="shapes"):
         optimizer.load_state_dict(torch.load(FILE)["optimizer"])
     assert not optimizer.state
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("pause", version_2.PAUSES)
+@pytest.mark.parametrize("load", [by_loading, by_assignment, from_a_distributed_checkpoint, None])
+def test_format_2_keeps_every_entry_and_its_step_size(pause, load, tmp_path):
+    saved, (weights, loss) = torch.load(version_2.FILE)[pause], version_2.small_problem()
+    if load:
+        load(optimizer := StochasticBundle(weights), weights, saved["optimizer"], tmp_path)
+    else:
+        optimizer = pickle.loads(saved["pickle"].numpy().tobytes())
+        for weight, copied in zip(weights, optimizer.param_groups[0]["params"]):
+            optimizer.state[weight] = optimizer.state.pop(copied)
+        optimizer.param_groups[0]["params"] = weights
+    originals = torch.load(version_2.FILE)[pause]["optimizer"]["state"].values()
+    for old, new in zip(originals, optimizer.state_dict()["state"].values(), strict=True):
+        assert_identical({key: new[key] for key in old}, old)
+
+    for weight, value in zip(weights, saved["weights"]):
+        weight.data.copy_(value)
+    sizes = []
+    for step in range(pause, pause + 20):
+        ends = advance(optimizer, loss, [step])
+        sizes.append(optimizer.stats["step_size"])
+        if step == pause:
+            start, ours, theirs = map(to_vector, (saved["weights"], ends, saved["next"]))
+            assert (ours - theirs).norm() < 0.3 * (theirs - start).norm()  # by the new pull
+    assert sizes[0] == pytest.approx(saved["step_size"], rel=0.01)
+    assert 0.7 * sizes[0] < min(sizes)
+    assert all(after < 2 * before for before, after in itertools.pairwise(sizes))

@@ -1,4 +1,4 @@
-"""The automatic step size, against the manual's equations written out again."""
+"""The automatic step size and the pull, against the manual's equations written out again."""
 
 import math
 
@@ -9,8 +9,12 @@ import torch
 from torchprox import StochasticBundle
 
 
-def rms(array):
-    return math.sqrt(np.mean(array**2))
+def rms(arrays):
+    return np.array([math.sqrt(np.mean(array**2)) for array in arrays])
+
+
+def differences(firsts, seconds):
+    return [first - second for first, second in zip(firsts, seconds)]
 
 
 @pytest.mark.parametrize("noise", [0.0, 3.0])
@@ -20,7 +24,7 @@ def test_a_run_follows_the_manuals_equations(noise):
     optimizer = StochasticBundle(tensors, eps=1e-8, metric="diagonal")
     fan_in = np.array([tensor.shape[-1] for tensor in tensors])
     importance = np.sqrt([tensor.numel() for tensor in tensors])
-    anchors = [tensor.numpy().copy() for tensor in tensors]
+    starts = anchors = [tensor.numpy().copy() for tensor in tensors]
     m, v = ([np.zeros_like(a) for a in anchors] for _ in range(2))
 
     def mean(values):
@@ -29,11 +33,9 @@ def test_a_run_follows_the_manuals_equations(noise):
     def gmean(values):
         return math.exp(mean(np.log(values)))
 
-    def sizes(xs):
-        return np.maximum([rms(x) for x in xs], 0.25 / np.sqrt(fan_in))
-
-    s, limit = 0.007 * gmean(sizes(anchors) / np.sqrt(fan_in)), 0.08 * sizes(anchors)
-    usual = 0.0
+    w = np.maximum(rms(starts), 0.25 / np.sqrt(fan_in))
+    s, least, most = 0.25 * gmean(w / fan_in), 0, 0.125 * w
+    c, usual, age, agreement = 0.0, 0.0, 35.0, np.zeros(3)
     for k in range(1, 300):
         f = optimizer.param_groups[0]["lr"] = min(1.0, 1.5 - k / 300)
         for tensor in tensors:
@@ -42,7 +44,9 @@ def test_a_run_follows_the_manuals_equations(noise):
         xs, gs = [t.numpy().copy() for t in tensors], [t.grad.numpy() for t in tensors]
         optimizer.step()
 
-        cosines = [np.vdot(g, p) / (g.size * rms(g) * rms(p) or 1) for g, p in zip(gs, m)]
+        cosines = [
+            np.vdot(g, p) / (np.linalg.norm(g) * np.linalg.norm(p) or 1) for g, p in zip(gs, m)
+        ]
         m = [0.9 * old + 0.1 * g for old, g in zip(m, gs)]
         v = [0.99 * old + 0.01 * g**2 for old, g in zip(v, gs)]
         us = [
@@ -50,21 +54,29 @@ def test_a_run_follows_the_manuals_equations(noise):
             for p, q, g in zip(m, v, gs)
         ]
         square = sum(np.vdot(g, g) for g in gs)
-        usual = 0.99 * usual + 0.01 * square
-        t = f * np.minimum(s, limit) * min(1, math.sqrt(2 * usual / (1 - 0.99**k) / square))
-        for tensor, x, size, u in zip(tensors, xs, t, us):
-            np.testing.assert_allclose(tensor.numpy() - x, -size * u, rtol=1e-6, atol=1e-14)
+        usual += max(0.07, 1 / k) * (square - usual)
+        t = f * np.minimum(np.maximum(s, least), most) * min(1, math.sqrt(2 * usual / square))
+        ends = [x - size * u for x, size, u in zip(xs, t, us)]
 
-        d = 2 ** sum(k >= start for start in (64, 128, 256))
-        if k % d:
-            continue
-        w, h = sizes(xs), np.maximum([rms(u) for u in us], 0.07)
-        votes = np.sign([np.vdot(g, a - x) for g, a, x in zip(gs, anchors, xs)])
-        anchors = [a + min(1, 3 * d / k) * (x - a) for a, x in zip(anchors, xs)]
-        vote = mean(votes) / (mean(abs(votes)) or 1)
-        c = max(1.3 * k ** (-2 / 3), 0.003) * gmean(w / np.sqrt(np.minimum(h, 0.25)))
-        gain = d * min(0.55, 12 / k) * f**4
-        signal = min(vote + min(1.4 * s / c, 0.9), 0.5) + 2 * max(mean(cosines), 0) ** 2
-        headroom = max(math.log(c / s), gain * f**4 * (4 * vote * gmean(h) - 1))
-        limit = 0.08 * w / h
-        s = min(s * math.exp(min(gain * signal, headroom)), gmean(limit))
+        d = min(7, 1 + 2 * (k // 49))
+        if k % d == 0:
+            w, h = np.maximum(rms(xs), 0.25 / np.sqrt(fan_in)), np.maximum(rms(us), 0.07)
+            lags = differences(anchors, xs)
+            lag, offset = rms(lags), rms(differences(xs, starts))
+            votes = np.sign([np.vdot(g, own) for g, own in zip(gs, lags)])
+            anchors = [a - min(1, 6 * d / (min(k, age) + 5)) * own for a, own in zip(anchors, lags)]
+            agreement += max(0.07, 1 / max(1, k - 1)) * (cosines - agreement)
+            age = age * math.exp(-0.07 * d * f**2 * max(mean(agreement), 0) ** 2) + d
+            vote, r = mean(votes) / (mean(abs(votes)) or 1), mean(np.minimum(offset / w, 1))
+            c += f**4 * (1.5 * age ** (-2 / 3) * gmean(w / np.sqrt(h)) - c)
+            b = 1.6 * min(r, mean(np.minimum(lag / w, 1)) / (f * gmean(h)))
+            signal = vote + (1 - vote) * max(mean(cosines), 0) ** 2
+            s = min(c, max(b * c, s * math.exp(24 * d * f**2 * signal / (age + 35))))
+            least, most = np.maximum(agreement, 0) ** 8 * lag / h, 0.125 * w / h
+            weight = (1 - abs(agreement)) ** 4 * ((1 - r**2) / math.sqrt(k + 35) + 0.007)
+            own = np.minimum(s, most)
+            beyond = np.maximum(offset - own * h, 0)
+            pulls = np.minimum(1, d * f * weight * own * beyond / (offset**2 + 1e-300))
+            ends = [x + pull * (start - x) for x, pull, start in zip(ends, pulls, starts)]
+        for tensor, x, end in zip(tensors, xs, ends):
+            np.testing.assert_allclose(tensor.numpy() - x, end - x, rtol=1e-6, atol=1e-13)

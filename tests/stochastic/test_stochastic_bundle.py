@@ -66,11 +66,12 @@ def test_the_kronecker_metric_solves_correlated_inputs_that_the_diagonal_cannot(
     assert losses["kronecker"] < 0.05 * losses["diagonal"]
 
 
-@pytest.mark.parametrize(("metric", "most"), [("diagonal", 3.01), ("kronecker", 5)])
+@pytest.mark.parametrize(("metric", "most"), [("diagonal", 3.51), ("kronecker", 5)])
 def test_state_per_parameter(metric, most):
+    """In float32 numbers. The start, in bfloat16, is half of one."""
     layer = nn.TransformerEncoderLayer(768, 4, 3072, device="meta")
     state = StochasticBundle(layer.parameters(), metric=metric).state_dict()["state"]
-    numbers = sum(t.numel() for own in state.values() for t in own.values())
+    numbers = sum(t.nbytes / 4 for own in state.values() for t in own.values())
     assert numbers <= most * sum(p.numel() for p in layer.parameters())
 
 
@@ -106,7 +107,7 @@ def test_a_non_finite_batch_is_as_if_it_had_not_come(metric, poison):
     assert_identical(*results)
 
 
-def test_a_settled_run_follows_a_change_of_task():
+def test_a_shrunken_step_grows_again_when_the_task_changes():
     model = nn.Linear(10, 3)
     optimizer = StochasticBundle(model.parameters())
 
@@ -118,9 +119,51 @@ def test_a_settled_run_follows_a_change_of_task():
         return loss
 
     fit(optimizer, task(torch.randn(10, 3)), 1000)
-    changed = task(torch.randn(10, 3))
+    small, changed = optimizer.stats["step_size"], task(torch.randn(10, 3))
     fit(optimizer, changed, 100)
+    assert optimizer.stats["step_size"] > 10 * small
     assert fit(optimizer, changed, 300) < 0.05
+
+
+@pytest.mark.parametrize(("slope", "intercept"), [(1e3, 0), (1, 1e3), (1e5, -1e5), (1e-3, 0)])
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_weights_and_an_intercept_of_any_size_are_reached(slope, intercept, scheduled):
+    model, x = nn.Linear(10, 2), torch.randn(512, 10)
+    y = slope * x @ torch.randn(10, 2) + intercept
+    optimizer = StochasticBundle(model.parameters())
+
+    def loss():
+        rows = torch.randint(512, (64,))
+        return (model(x[rows]) - y[rows]).square().mean()
+
+    fit(optimizer, loss, 800, lr_scheduler.LinearLR(optimizer, 1, 0, 800) if scheduled else None)
+    optimizer.adopt_average(model)
+    assert loss() < 0.01 * (y - y.mean(0)).square().mean()
+
+
+def test_a_tensor_whose_gradient_is_pure_noise_stays_near_its_start():
+    """A random walk of the same steps would end several times as far away."""
+    idle, busy = (torch.randn(30, 30, requires_grad=True) for _ in range(2))
+    start, optimizer, walk = idle.detach().clone(), StochasticBundle([idle, busy]), 0.0
+    goal = busy.detach() + 0.2
+    for _ in range(1000):
+        idle.grad, busy.grad = torch.randn(30, 30), busy.detach() - goal + torch.randn(30, 30)
+        optimizer.step()
+        walk += optimizer.stats["step_size"] ** 2
+    assert (idle - start).square().mean() < 0.25 * walk
+
+
+def test_the_search_starts_at_initial_step_and_goes_on_from_there():
+    model, loss = regression()
+    optimizer = StochasticBundle(model.parameters(), initial_step=1e-6)
+    fit(optimizer, loss, 1)
+    assert optimizer.stats["step_size"] == pytest.approx(1e-6)
+    assert fit(optimizer, loss, 200) < 0.02 * regression()[1]()
+    for bad in (0, -1.0, math.nan, "0.1"):
+        with pytest.raises((TypeError, ValueError), match="initial_step must be"):
+            StochasticBundle(model.parameters(), initial_step=bad)
+    with pytest.warns(UserWarning, match="initial_step has no effect"):
+        StochasticBundle(model.parameters(), 0.1, initial_step=0.1)
 
 
 def test_each_groups_options_act():
@@ -135,7 +178,7 @@ def test_each_groups_options_act():
         {"params": [decayed, unused], "lr": 0.1, "weight_decay": 0.5},
     ]
     fit(StochasticBundle(groups), lambda: (automatic + fixed + rising + 0 * decayed).sum(), 1)
-    assert 0.99 < automatic[0] < 1
+    assert automatic[0].item() == pytest.approx(1 - 0.25 / 2)  # the first step, over the fan-in
     assert [p[0].item() for p in (fixed, rising, decayed, unused)] == pytest.approx(
         [0.9, 1.1, 0.95, 1]
     )

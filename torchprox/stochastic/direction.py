@@ -19,12 +19,16 @@ _LARGEST_ENTRY = 3.0
 
 @dataclass(slots=True)
 class Moments:
-    """`exp_avg` is Adam's. `exp_avg_sq` is Adam's for the gradients in the factors' bases."""
+    """`exp_avg` is Adam's. `exp_avg_sq` is Adam's for the gradients in the factors' bases.
+
+    `unrotated` marks the tensors whose bases a refresh makes the identity.
+    """
 
     step: int
     exp_avg: Tensor
     exp_avg_sq: Tensor
     factors: list[Factor]
+    unrotated: Tensor | None = None
 
 
 def direction(
@@ -39,7 +43,7 @@ def direction(
     for factor in factors:
         factor.observe(gradient)
         if factor.is_due(step):
-            factor.refresh(moments.exp_avg_sq)
+            factor.refresh(moments.exp_avg_sq, moments.unrotated)
 
     moments.exp_avg_sq.lerp_(_square(rotate(gradient, factors), eps_square), 1 - beta2)
     moments.exp_avg.lerp_(gradient, 1 - beta1)

@@ -67,11 +67,17 @@ class Factor:
         """Bases change fastest early on, so refreshes come about every sqrt(step) / 2 steps."""
         return step % min(_LONGEST_INTERVAL, 1 << max(0, step.bit_length() // 2 - 1)) == 0
 
-    def refresh(self, exp_avg_sq: Tensor) -> None:
-        """Move the basis toward the eigenvectors, and carry the second moment over to it."""
+    def refresh(self, exp_avg_sq: Tensor, unrotated: Tensor | None = None) -> None:
+        """Move the basis toward the eigenvectors, and carry the second moment over to it.
+
+        The matrices that `unrotated` marks get the identity instead.
+        """
         old = self.basis
         batch = math.prod(old.shape[:-2]), *old.shape[-2:]
         new = _next_bases(self.covariance.view(batch), old.view(batch), self.replicas).view_as(old)
+        if unrotated is not None:
+            identity = torch.eye(new.shape[-1], dtype=new.dtype, device=new.device)
+            new = torch.where(unrotated.view(-1, *[1] * (new.ndim - 1)), identity, new)
         exp_avg_sq.copy_(self.multiply(exp_avg_sq, (old.mT @ new).square_()))
         old.copy_(new)
 

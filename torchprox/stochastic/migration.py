@@ -1,6 +1,8 @@
-"""Reads checkpoints of format version 1.
+"""Reads checkpoints of the older formats.
 
-That format kept both moments bias-corrected and in the factors' bases, as (blocks, rows, columns of
+Format 2 had no start, age or agreements, and no average under a numeric `lr`.
+
+Format 1 kept both moments bias-corrected and in the factors' bases, as (blocks, rows, columns of
 a block), with factors of other sizes. One parameter's state also held the step size's scalars.
 """
 
@@ -14,22 +16,69 @@ from torchprox.core.checkpoint import CheckpointError, Entries
 from torchprox.core.optimizer import Group
 from torchprox.stochastic import layout
 from torchprox.stochastic.kronecker import Factor, rotate_back
-from torchprox.stochastic.state import StateSpec
-from torchprox.stochastic.step_size import STATE_KEYS
+from torchprox.stochastic.state import WEIGHT_COPIES, StateSpec
+from torchprox.stochastic.step_size import STATE_KEYS, first_age
+
+_ADDED_IN_3 = {"agreement", "least_step", "edit_height", "edited"}
 
 
 def is_version_1(state: Any) -> bool:
     return isinstance(state, dict) and "joined" in state
 
 
-def upgrade(groups: list[Group], states: dict[Tensor, Any]) -> dict[Tensor, Entries]:
-    """The states in the present format, without anchors: those start at the next step's weights."""
+def is_old(state: Any) -> bool:
+    """Whether it needs more than the repair that any state gets."""
+    return is_version_1(state) or (
+        isinstance(state, dict) and "damping" in state and "age" not in state
+    )
+
+
+def upgrade(version: int, groups: list[Group], states: dict[Tensor, Any]) -> None:
+    """In place. Copies of the weights that a format lacks start at the next step's weights."""
+    for group in groups:
+        group.setdefault("initial_step", None)
+    if version == 1:
+        _upgrade_groups_1(groups, states)
+        states.update(_upgraded_states_1(groups, states) if states else {})
+        return
+    for group in groups:
+        for parameter in group["params"]:
+            if isinstance(state := states.get(parameter), dict) and state:
+                try:
+                    states[parameter] = _upgraded_2(parameter, group, state)
+                except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+                    raise CheckpointError(f"a state or a group is damaged ({error})") from error
+
+
+def _upgraded_2(parameter: Tensor, group: Group, old: Entries) -> Entries:
+    """Only adds keys, so that the loader still checks the old ones."""
+    blank = StateSpec(parameter, group).repaired(parameter, {})
+    new = {key: blank[key] for key in blank.keys() & _ADDED_IN_3} | old
+    if group["automatic"]:
+        new["age"] = blank["age"] + first_age(int(old["step"]))
+        if "anchor" in old:
+            # A run at its ceiling had left its start far behind, and is to keep its long step.
+            far = float(old["damping"]) > 0.5
+            new["start"] = torch.zeros_like(old["anchor"]) if far else old["anchor"].clone()
+    return new
+
+
+def _upgrade_groups_1(groups: list[Group], states: dict[Tensor, Any]) -> None:
+    calls = max((own.get("calls", 0) for own in states.values() if is_version_1(own)), default=0)
+    for group in groups:
+        devices = [parameter.device for parameter in group["params"]]
+        largest = layout.default_max_factor(devices[0]) if devices else None
+        group.update(max_factor=group.get("max_factor") or largest, iteration=calls)
+        group.setdefault("prox", None)
+
+
+def _upgraded_states_1(groups: list[Group], states: dict[Tensor, Any]) -> dict[Tensor, Entries]:
     holders = [state for state in states.values() if is_version_1(state) and "clock" in state]
     if len(holders) != 1:
         raise CheckpointError("it does not hold exactly one copy of the step size's state")
     try:
         return {
-            parameter: _upgraded(parameter, group, states[parameter], holders[0])
+            parameter: _upgraded_1(parameter, group, states[parameter], holders[0])
             for group in groups
             for parameter in group["params"]
             if parameter in states
@@ -38,7 +87,7 @@ def upgrade(groups: list[Group], states: dict[Tensor, Any]) -> dict[Tensor, Entr
         raise CheckpointError(f"its state does not have this model's shapes ({error})") from error
 
 
-def _upgraded(parameter: Tensor, group: Group, old: Entries, common: Entries) -> Entries:
+def _upgraded_1(parameter: Tensor, group: Group, old: Entries, common: Entries) -> Entries:
     spec = StateSpec(parameter, group)
     saved = {
         key: distributed.whole(value).to("cpu", spec.dtype)
@@ -79,9 +128,9 @@ def _upgraded(parameter: Tensor, group: Group, old: Entries, common: Entries) ->
     if group["automatic"]:
         new |= dict(zip(STATE_KEYS, (common["distance"], common["share"], common["slope"])))
         new["trust_limit"] = saved["limit"].reshape(())
+        new["age"] = torch.tensor(first_age(common["clock"]))
     new = spec.repaired(parameter, new, copy=True)
-    new.pop("anchor", None)
-    return new
+    return {key: value for key, value in new.items() if key not in WEIGHT_COPIES}
 
 
 def _recut(factor: Factor, shape: tuple[int, ...]) -> Factor:

@@ -1,14 +1,16 @@
 """`StochasticBundle`: the `torch.optim` face of the minibatch bundle method."""
 
+import contextlib
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
+from torchprox.core import distributed
 from torchprox.core.checkpoint import CheckpointError, Entries, check_entries
 from torchprox.core.devices import refuse_graph_capture
 from torchprox.core.distributed import Ranks
@@ -24,10 +26,11 @@ from torchprox.core.options import (
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import full_precision
 from torchprox.core.torch_private import eager
-from torchprox.stochastic import layout, migration, schedule, wrappers
+from torchprox.stochastic import layout, migration, schedule, swap, wrappers
 from torchprox.stochastic.proximal import Prox, check_prox
+from torchprox.stochastic.running_statistics import Batches
 from torchprox.stochastic.stacks import Stack
-from torchprox.stochastic.state import Shared, StateSpec, kind_of
+from torchprox.stochastic.state import WEIGHT_COPIES, Shared, StateSpec, kind_of
 from torchprox.stochastic.step import take_step
 from torchprox.stochastic.step_size import STATE_KEYS
 
@@ -41,6 +44,7 @@ _OPTIONS = (
     "maximize",
     "max_factor",
     "prox",
+    "initial_step",
 )
 
 
@@ -55,7 +59,10 @@ class StochasticBundle(Optimizer):
     has Nesterov's look-ahead, and for a matrix the division is done in the eigenbases of two
     Kronecker factors, as in SOAP (Vyas and others, https://arxiv.org/abs/2409.11321). The step
     size `t` grows while new gradients point along the recent travel, and shrinks when they point
-    back. That rule is our heuristic, and the method has no convergence theorem.
+    back, and a fading pull toward the first weights limits overfitting. Those rules are our
+    heuristics, and the method has no convergence theorem.
+
+    With no scheduler, evaluate inside `averaged`, and end the run with `adopt_average`.
 
     Args:
         params: Parameters, or parameter groups.
@@ -73,6 +80,8 @@ class StochasticBundle(Optimizer):
             is 320 on a CPU and 512 on an accelerator.
         automatic: Find the step size even though `lr` is a number, for libraries that always pass
             one. Only the shape of their schedule is then used.
+        initial_step: Where the search for the step size starts, in the units of
+            `stats["step_size"]`. None starts with a very short step.
         prox: A proximal map `p(x, step)`, applied to each tensor, whose function joins the loss.
         process_group: The ranks over which a given loss is averaged. None is the default group,
             and False turns averaging off.
@@ -89,14 +98,15 @@ class StochasticBundle(Optimizer):
         ...     loss = (model(x) - x.sum(1, keepdim=True)).square().mean()
         ...     loss.backward()
         ...     _ = optimizer.step()
-        >>> loss.item() < 1e-3
+        >>> optimizer.adopt_average(model)
+        >>> (model(x) - x.sum(1, keepdim=True)).square().mean().item() < 1e-3
         True
     """
 
     _NAME = "StochasticBundle"
-    _FORMAT_VERSION = 2
+    _FORMAT_VERSION = 3
     _UNSAVED = frozenset({"prox"})
-    _PER_GROUP = frozenset(_OPTIONS) - {"lower_bound"}
+    _PER_GROUP = frozenset(_OPTIONS) - {"lower_bound", "initial_step"}
 
     @suggests_keywords
     def __init__(
@@ -112,6 +122,7 @@ class StochasticBundle(Optimizer):
         maximize: bool = False,
         max_factor: int | None = None,
         automatic: bool = False,
+        initial_step: float | None = None,
         prox: Prox | None = None,
         process_group: Any = None,
         replicas: Any = None,
@@ -120,8 +131,10 @@ class StochasticBundle(Optimizer):
         self._configure(lr is None, automatic, replicas)
         # Wrappers and schedulers read defaults["lr"] as a number.
         rate = 1.0 if lr is None else lr
-        values = rate, betas, eps, weight_decay, metric, lower_bound, maximize, max_factor, prox
-        super().__init__(params, dict(zip(_OPTIONS, values)), process_group)
+        values = rate, betas, eps, weight_decay, metric, lower_bound, maximize, max_factor
+        super().__init__(params, dict(zip(_OPTIONS, (*values, prox, initial_step))), process_group)
+        if initial_step is not None and not any(g["automatic"] for g in self.param_groups):
+            warn_ineffective("initial_step", "when lr is a number")
         if all(group["metric"] == "diagonal" for group in self.param_groups):
             for name, value in (("max_factor", max_factor), ("replicas", replicas)):
                 if value is not None:
@@ -132,6 +145,7 @@ class StochasticBundle(Optimizer):
         self._replicas = Ranks(False if replicas is None else replicas)
         self._specs: dict[tuple[Any, ...], StateSpec] = {}
         self._flattening = wrappers.FlatteningWatch()
+        self._holds_average = False
 
     def _mark_started(self) -> None:
         """The state starts empty, as Adam's does, and a fake step is harmless."""
@@ -142,24 +156,24 @@ class StochasticBundle(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._configure(False, False, None)
-        defaults = {"max_factor": None, "prox": None} | state["defaults"]  # which format 1 lacks
+        defaults = dict.fromkeys(_OPTIONS) | state["defaults"]  # older formats lack some
         super().__setstate__(state | {"defaults": defaults})
 
     def add_param_group(self, param_group: Group) -> None:
         if not isinstance(param_group, dict):
             return super().add_param_group(param_group)
-        no_rate = param_group["lr"] is None if "lr" in param_group else self._automatic
-        group = {"iteration": 0, **schedule.new_keys(no_rate, self._ignores_rates), **param_group}
-        if no_rate:
-            group["lr"] = 1.0
+        rate = param_group.get("lr", None if self._automatic else self.defaults["lr"])
+        check_number("lr", plain(rate), optional=True)
+        keys = schedule.new_keys(rate, self.param_groups, self._ignores_rates)
+        group = {"iteration": 0, **keys, **param_group, "lr": keys["lr"]}
+        if self.param_groups:  # which a checkpoint may have changed
+            group.setdefault("initial_step", self.param_groups[0]["initial_step"])
         if group.get("prox", self.defaults["prox"]) is not None:
             group["metric"] = "diagonal"  # a proximal step is right in no rotated metric
         super().add_param_group(group)
         group = self.param_groups[-1]
         self._flattening.note(group)
-        schedule.warn_of_large_rate(
-            group, late=self.param_groups[0]["automatic"] and bool(self.state)
-        )
+        schedule.warn_of_large_rate(group)
 
     def _check_group(self, group: Group) -> None:
         wrappers.refuse_fsdp1(group["params"])
@@ -172,6 +186,7 @@ class StochasticBundle(Optimizer):
         check_number("last_multiplier", group.get("last_multiplier"))
         check_betas(group["betas"])
         check_number("eps", group["eps"], at_least=0, optional=True)
+        check_number("initial_step", group["initial_step"], above=0, optional=True)
         check_number("lower_bound", group["lower_bound"], optional=True)
         check_number("max_factor", group["max_factor"], at_least=1, integer=True, optional=True)
         check_choice("metric", group["metric"], ("kronecker", "diagonal"))
@@ -189,6 +204,7 @@ class StochasticBundle(Optimizer):
             loss: The batch's loss, for `lower_bound` and for `stats`.
         """
         refuse_graph_capture(self._NAME)
+        self._refuse_while_averaged("step")
         if closure is not None:
             if not callable(closure):
                 raise TypeError("step's argument is a closure. Pass a loss as step(loss=loss).")
@@ -208,6 +224,71 @@ class StochasticBundle(Optimizer):
                 record = take_step(self.param_groups, stacks, mean_loss, replicas)
                 self._record = {"iteration": self._count_call(afresh), **record}
         return loss
+
+    def averaged(
+        self, model: nn.Module | None, batches: Batches | None = None
+    ) -> contextlib.AbstractContextManager[None]:
+        """A context in which the parameters hold their running average, to evaluate or save.
+
+        On leaving it, also by an exception, everything is as it was, bit for bit.
+
+        Args:
+            model: The model, or None for loose tensors.
+            batches: Needed if the model has running statistics, as BatchNorm does, to recompute
+                them. Either an iterable of inputs, of sequences that start with the input, or of
+                dicts of keywords; or a function that runs one batch forward, to be called 32 times.
+        """
+        return self._swapped("averaged", model, batches, keep=False)
+
+    def adopt_average(self, model: nn.Module | None, batches: Batches | None = None) -> None:
+        """Do for good what `averaged` does for a while. Training can go on from there.
+
+        Args:
+            model, batches: As for `averaged`.
+        """
+        with self._swapped("adopt_average", model, batches, keep=True):
+            pass
+
+    @contextlib.contextmanager
+    def _swapped(
+        self, name: str, model: nn.Module | None, batches: Batches | None, keep: bool
+    ) -> Iterator[None]:
+        self._refuse_while_averaged(name)
+        if not (model is None or isinstance(model, nn.Module)):
+            raise TypeError(f"model must be a module, or None; got {type(model).__name__}.")
+        if model is None and batches is not None:
+            warn_ineffective("batches", "without a model")
+        distributed.reshard(model)  # until then, its parameters may not be the sharded ones
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        self._flattening.refuse_copies(parameters, model)
+        self._holds_average = True
+        try:
+            with swap.averaged(self._averaged_states(), model, batches, keep):
+                yield
+        finally:
+            self._holds_average = False
+
+    def _refuse_while_averaged(self, name: str) -> None:
+        if self._holds_average:
+            raise RuntimeError(
+                f"{name} was called inside `with optimizer.averaged(...)`, where the parameters "
+                "hold their average. Leave that block first."
+            )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _averaged_states(self) -> dict[Tensor, Entries]:
+        """Without parameters that were frozen, since the others have adapted to them since."""
+        states = {}
+        for group in self.param_groups:
+            for p in group["params"]:
+                state = self.state.get(p, {})
+                trains = p.requires_grad or p.grad is not None
+                if trains and "anchor" in state and int(state.get("step", 0)):
+                    if not (spec := self._spec(p, group)).fits(state):
+                        self._repair(p, group, spec)
+                    states[p] = state
+        return states
 
     def _count_call(self, afresh: bool) -> int:
         """Counted in the groups, since no one parameter need take part in every step."""
@@ -247,8 +328,8 @@ class StochasticBundle(Optimizer):
     def _repair(self, parameter: Tensor, group: Group, spec: StateSpec) -> int:
         """Make or repair a parameter's state in place, and return its count of steps."""
         state = self.state[parameter]
-        if migration.is_version_1(state):  # ZeroRedundancyOptimizer loads by assignment
-            self._adopt_version_1()
+        if migration.is_old(state):  # ZeroRedundancyOptimizer loads by assignment
+            self._adopt_old_states()
         spec.check_moments(state)
         self._flattening.check(parameter, group)
         if "exp_avg" in state:  # replaced with Adam's keys alone, it must not reset the shared step
@@ -260,30 +341,21 @@ class StochasticBundle(Optimizer):
         state.update(repaired)
         return int(state["step"])
 
-    def _adopt_version_1(self) -> None:
-        states = {p: state for p, state in self.state.items() if migration.is_version_1(state)}
-        self._migrate(1, self.param_groups, states)
+    def _adopt_old_states(self) -> None:
+        states = {p: state for p, state in self.state.items() if migration.is_old(state)}
+        version = 1 if any(map(migration.is_version_1, states.values())) else 2
+        self._migrate(version, self.param_groups, states)
         for parameter, state in states.items():
             self.state[parameter].clear()
             self.state[parameter].update(state)
 
     def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
-        calls = max(
-            (own.get("calls", 0) for own in saved.values() if migration.is_version_1(own)),
-            default=0,
-        )
-        for group in groups:
-            devices = [parameter.device for parameter in group["params"]]
-            largest = layout.default_max_factor(devices[0]) if devices else None
-            group.update(max_factor=group.get("max_factor") or largest, iteration=calls)
-            group.setdefault("prox", None)
-        if saved:
-            saved.update(migration.upgrade(groups, saved))
+        migration.upgrade(version, groups, saved)
 
     def _export(self) -> dict[Tensor, Entries]:
         """With blank states for parameters yet to step, so that a checkpoint's keys are fixed."""
-        if any(map(migration.is_version_1, self.state.values())):
-            self._adopt_version_1()
+        if any(map(migration.is_old, self.state.values())):
+            self._adopt_old_states()
         exported = {}
         for group in self.param_groups:
             for p in group["params"]:
@@ -319,14 +391,14 @@ def _loaded(parameter: Tensor, spec: StateSpec, saved: Any) -> Entries:
     if not isinstance(saved, dict):
         raise CheckpointError("a parameter's state is not a dict")
     expected = spec.repaired(parameter, {})
-    # Only 16-bit parameters have a remainder, and a run may resume in another dtype. An anchor can
-    # start afresh. Other keys are the user's own, as in torch.
-    optional = {"remainder", "anchor"} - saved.keys()
+    # Only 16-bit parameters have a remainder, and a run may resume in another dtype. Copies of the
+    # weights can start afresh. Other keys are the user's own, as in torch.
+    optional = {"remainder", *WEIGHT_COPIES} - saved.keys()
     expected = {key: value for key, value in expected.items() if key not in optional}
     check_entries({key: saved[key] for key in saved.keys() & expected.keys()}, expected)
     if saved["step"] < 0:
         raise CheckpointError("its step counts are damaged")
     state = spec.repaired(parameter, saved, copy=True)
-    if "anchor" not in saved:
-        state.pop("anchor", None)
+    for key in optional.intersection(WEIGHT_COPIES):  # the model may be loaded after this
+        state.pop(key, None)
     return state

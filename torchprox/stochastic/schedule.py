@@ -1,29 +1,47 @@
-"""Reads what a learning-rate scheduler does to a group as a multiplier of the automatic step."""
+"""What `group["lr"]` means when the step size is automatic.
+
+It is a multiplier of the step. But rates that begin far below 1 are in other units, such as Adam's,
+and count relative to the largest that any group has had. All groups share that unit, so their
+ratios hold; and it only grows along with a rate, so no change of unit makes a step jump.
+"""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
-_ABSOLUTE_BELOW = 0.05
-"""A multiplier's peak lies above this, and Adam's usual rates below."""
+from torchprox.core.optimizer import Group
 
-_STEEPEST_FALL = 50  # no decay falls this far in a step, but a switch to absolute rates does
-# A multiplier this small at this step is a rate: only a warm-up of over 30,000 steps is slower.
-_WARMUP_CHECK_STEP, _LEAST_MULTIPLIER = 100, 3e-3
+_FAR_BELOW = 0.05  # of a multiplier; Adam's usual rates lie below it
 
 
-def new_keys(no_rate: bool, ignores_rates: bool) -> dict[str, Any]:
-    """What a new group remembers of its schedule."""
+class Reading(NamedTuple):
+    """What the groups' rates ask of one step.
+
+    Attributes:
+        rates: Each group's fixed step size or its multiplier, by the group's id.
+        decay: The fastest automatic group's rate, over the largest so far.
+    """
+
+    rates: dict[int, float]
+    decay: float
+
+
+def new_keys(rate: Any, groups: list[Group], ignores_rates: bool) -> Group:
+    """The `lr` and the memory of a group that joins `groups`, and asks for `rate` or None."""
+    automatic = [group for group in groups if group["automatic"]]
+    peak, absolute = _memory(automatic)
+    # Lightning's callbacks add a group at a fraction of a running group's rate.
+    fraction = rate is not None and peak > 0 and float(rate) >= _FAR_BELOW * _fastest(automatic)
     return {
-        "automatic": no_rate or ignores_rates,
-        "absolute_lr": ignores_rates,
+        "lr": rate if rate is not None else peak if absolute and peak else 1.0,
+        "automatic": rate is None or ignores_rates or fraction,
+        "absolute_lr": absolute or ignores_rates,
         "peak_lr": 0.0,
         "last_multiplier": 0.0,
     }
 
 
-def warn_of_large_rate(group: dict[str, Any], *, late: bool) -> None:
-    """`late` is for a group that joins a running automatic one, whose lr it may have copied."""
-    if not group["automatic"] and float(group["lr"]) >= (_ABSOLUTE_BELOW if late else 1):
+def warn_of_large_rate(group: Group) -> None:
+    if not group["automatic"] and float(group["lr"]) >= 1:
         warnings.warn(
             f"lr={float(group['lr']):g} is a literal Adam rate, and a large one. For the automatic "
             "step, whose lr is only a multiplier, give lr=None.",
@@ -31,55 +49,41 @@ def warn_of_large_rate(group: dict[str, Any], *, late: bool) -> None:
         )
 
 
-def read(groups: list[dict[str, Any]], step: int) -> tuple[dict[int, float], float]:
-    """Each group's step or multiplier, by the group's id, and the least decayed one's `decay`."""
-    readings = [_rate(group, step) for group in groups]
-    rates = {id(group): rate for group, (rate, _) in zip(groups, readings)}
-    return rates, max(decay for _, decay in readings)
+def read(groups: list[Group]) -> Reading:
+    """Keeps its memory in the groups."""
+    automatic = [group for group in groups if group["automatic"]]
+    fastest, (peak, absolute) = _fastest(automatic), _memory(automatic)
+    peak = max(peak, fastest)
+    absolute = absolute or 0 < peak < _FAR_BELOW
+    unit = peak if absolute and peak else 1.0
+
+    rates = {id(group): float(group["lr"]) for group in groups}
+    for group in automatic:
+        rates[id(group)] = multiplier = max(0.0, rates[id(group)]) / unit
+        _warn_of_a_stall(group, multiplier)
+        group.update(peak_lr=peak, absolute_lr=absolute, last_multiplier=multiplier)
+    return Reading(rates, fastest / peak if peak else 0.0)
 
 
-def _rate(group: dict[str, Any], step: int) -> tuple[float, float]:
-    """The group's step or multiplier, and `decay`: a multiplier over the largest so far."""
-    if not group["automatic"]:
-        return float(group["lr"]), 0.0
-    last, (multiplier, decay) = group["last_multiplier"], _multiplier(group)
-    group["last_multiplier"] = multiplier
-    fell = last > _ABSOLUTE_BELOW and 0 < _STEEPEST_FALL * multiplier < last
-    stuck = step == _WARMUP_CHECK_STEP and decay == 1 and multiplier < _LEAST_MULTIPLIER
-    averaging = last > multiplier == group.get("swa_lr") and multiplier < _ABSOLUTE_BELOW  # SWALR
-    if fell or stuck or averaging:
+def _memory(groups: list[Group]) -> tuple[float, bool]:
+    """The largest rate so far, and whether the rates are in other units."""
+    peak = max((group["peak_lr"] for group in groups), default=0.0)
+    return peak, any(group["absolute_lr"] for group in groups)
+
+
+def _fastest(groups: list[Group]) -> float:
+    """At least 0, since a decay may be stepped past its end."""
+    return max([0.0, *(float(group["lr"]) for group in groups)])
+
+
+def _warn_of_a_stall(group: Group, multiplier: float) -> None:
+    """Of a switch to Adam's rates in mid-run, by hand or by `SWALR`. No decay falls so steeply."""
+    last = group["last_multiplier"]
+    fell = last > _FAR_BELOW and 0 < multiplier < _FAR_BELOW**2
+    if fell or _FAR_BELOW > multiplier == group.get("swa_lr") != last:
         warnings.warn(
             f"StochasticBundle reads lr as a multiplier of its own step, where 1 is the full step, "
-            f"and {multiplier:g} will all but stop training. If that is meant "
-            "as an Adam rate, pass a number as lr=.",
+            f"and {multiplier:g} will all but stop training. If that is meant as an Adam rate, "
+            "pass a number as lr=.",
             stacklevel=2,
         )
-    return multiplier, decay
-
-
-def _multiplier(group: dict[str, Any]) -> tuple[float, float]:
-    """Keeps its memory in the group.
-
-    `group["lr"]` starts at 1, and most schedulers scale that. Those that write absolute rates, such
-    as 1e-3, would stall the run if taken literally, so only the shape of their schedule is used.
-    """
-    rate = float(group["lr"])
-    past_peak = 0 < rate <= group["peak_lr"]
-    peak = group["peak_lr"] = max(group["peak_lr"], rate)
-    if rate <= 0:  # a decay may be stepped past its end
-        return 0.0, 0.0
-    if "max_lr" in group:  # OneCycleLR
-        return rate / float(group["max_lr"]), rate / peak
-    if "initial_lr" in group:  # a scheduler's warm-up may rise once an epoch, so wait for a fall
-        past_peak = rate < peak
-    cyclic = float(group.get("initial_lr", 1.0)) != 1.0  # CyclicLR
-    absolute = cyclic or group["absolute_lr"] or (past_peak and peak < _ABSOLUTE_BELOW)
-    if absolute and not group["absolute_lr"]:
-        warnings.warn(
-            f"StochasticBundle finds its own step, but its lr was set to the rate {rate:g}. It "
-            "will follow the shape of these rates, relative to the largest. Pass a number as lr= "
-            "to have them taken literally.",
-            stacklevel=2,
-        )
-    group["absolute_lr"] = absolute
-    return rate / peak if absolute else rate, rate / peak

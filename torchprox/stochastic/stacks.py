@@ -55,12 +55,18 @@ class Stack:
         return self._gather(self.parameters, self.spec.local_matrices)
 
     def step_sizes(self, shared: Tensor) -> Tensor:
-        """The automatic step under each member's trust limit, shaped to multiply its matrices."""
-        limits = self.states[0]["trust_limit"]
-        if len(self.states) > 1:
-            limits = torch.stack([state["trust_limit"] for state in self.states])
-            limits = limits.view(-1, *[1] * len(self.spec.matrices))
-        return torch.minimum(limits, like(shared, limits))
+        """The automatic step between each member's limits."""
+        if len(self.states) == 1:
+            least, most = self.states[0]["least_step"], self.states[0]["trust_limit"]
+        else:  # in one launch
+            keys = "least_step", "trust_limit"
+            limits = torch.stack([state[key] for key in keys for state in self.states])
+            least, most = map(self.per_member, limits.chunk(2))
+        return torch.clamp(like(shared, most), least, most)
+
+    def per_member(self, values: Tensor) -> Tensor:
+        """A vector with an entry for each member, shaped to multiply their matrices."""
+        return values.view((-1, *[1] * len(self.spec.matrices)) if len(self.states) > 1 else ())
 
     def entry(self, key: str, shape: tuple[int, ...] | None = None, changes: bool = True) -> Tensor:
         """An entry of the members' states, to be changed in place until `write_back`."""
@@ -74,18 +80,22 @@ class Stack:
         return stacked
 
     def moments(self, replicas: tuple[Ranks, ...]) -> Moments:
-        spec = self.spec
+        spec, refreshes = self.spec, Factor.is_due(self.step)
         factors = [
             Factor(
                 layout.SIDES[side],
                 self.entry(f"{side}_covariance", shape),
-                self.entry(f"{side}_basis", shape, changes=Factor.is_due(self.step)),
+                self.entry(f"{side}_basis", shape, changes=refreshes),
                 spec.shards,
                 spec.shards.holders if spec.shards else replicas,
             )
             for side, shape in spec.factors.items()
         ]
-        return Moments(self.step, self.entry("exp_avg"), self.entry("exp_avg_sq"), factors)
+        unrotated = None
+        if factors and refreshes:
+            unrotated = torch.stack([state["edited"] for state in self.states]) > 0.5
+        means = self.entry("exp_avg"), self.entry("exp_avg_sq")
+        return Moments(self.step, *means, factors, unrotated)
 
     def write_back(self) -> None:
         if self._copies:
@@ -163,6 +173,11 @@ def _scatter(tensors: list[Tensor], stacked: Tensor) -> list[Tensor]:
 def oldest(stacks: list[Stack]) -> Stack:
     """The stack whose copy of the shared scalars counts."""
     return max(stacks, key=lambda stack: stack.step)
+
+
+def scalars(stacks: list[Stack], key: str, example: Tensor) -> Tensor:
+    """A number from each member's state, with the dtype and device of `example`."""
+    return torch.stack([like(state[key], example) for stack in stacks for state in stack.states])
 
 
 def broadcast(stacks: list[Stack], key: str, values: Tensor) -> None:

@@ -17,7 +17,11 @@ from torchprox.stochastic import layout
 from torchprox.stochastic.step_size import STATE_KEYS
 
 MOMENTS = "exp_avg", "exp_avg_sq"
+WEIGHT_COPIES = "anchor", "start"
 _FACTOR_KEYS = [f"{side}_{part}" for side in layout.SIDES for part in ("covariance", "basis")]
+_EDIT_KEYS = "edit_height", "edited"
+_AUTOMATIC_KEYS = *STATE_KEYS, "agreement", "least_step", "trust_limit"
+_UNLIMITED = "trust_limit", "edit_height"  # blank, these are infinite
 
 
 class Shared(NamedTuple):
@@ -77,13 +81,16 @@ class StateSpec:
         self.factors = {side: count + s[len(count) :] for side, s in self.whole_factors.items()}
 
         wide = self.dtype.to_complex() if dtype.is_complex else self.dtype
-        self._per_entry = [*MOMENTS, *["anchor"] * automatic, *["remainder"] * self.is_16_bit]
+        self._per_entry = [*MOMENTS, "anchor", *["remainder"] * self.is_16_bit]
         self._entries = dict.fromkeys(self._per_entry, (shape, wide))
+        if automatic:  # the pull's strength does not depend on the start, so few digits will do
+            self._per_entry.append("start")
+            self._entries["start"] = shape, torch.bfloat16 if dtype is torch.float32 else dtype
         for side, factor in self.whole_factors.items():
             self._entries |= {f"{side}_{p}": (factor, self.dtype) for p in ("covariance", "basis")}
-        scalars = [*Shared._fields, *(("trust_limit", *STATE_KEYS) if automatic else ())]
+        scalars = [*Shared._fields, *_AUTOMATIC_KEYS * automatic, *_EDIT_KEYS * bool(self.factors)]
         self._entries |= dict.fromkeys(scalars, ((), self.dtype))
-        self._unwanted = {*_FACTOR_KEYS, "anchor", "remainder", "trust_limit", *STATE_KEYS}
+        self._unwanted = {*_FACTOR_KEYS, *_EDIT_KEYS, *_AUTOMATIC_KEYS, "start", "remainder"}
         self._unwanted -= self._entries.keys()
 
     def fits(self, state: Entries) -> bool:
@@ -139,9 +146,9 @@ class StateSpec:
     def _entry(self, parameter: Any, key: str, saved: Any, copy: bool) -> Tensor:
         shape, dtype = self._entries[key]
         per_entry = key in self._per_entry
-        if saved is None and key == "anchor":
+        if saved is None and key in WEIGHT_COPIES:
             saved, copy = parameter.detach(), True
-        if saved is None and key == "trust_limit":
+        if saved is None and key in _UNLIMITED:
             saved = torch.full((), torch.inf)
         if saved is None and key.endswith("basis"):
             saved, copy = torch.eye(shape[-1], dtype=dtype, device=self.device).expand(shape), True

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchprox.core.devices import constant, like
 from torchprox.core.distributed import Ranks
 from torchprox.core.optimizer import Group, LazyRecord
-from torchprox.stochastic import adaptation, proximal, schedule, step_size
+from torchprox.stochastic import adaptation, average, proximal, schedule, step_size
 from torchprox.stochastic.direction import direction
+from torchprox.stochastic.edits import EditWatch
 from torchprox.stochastic.lower_bound import truncate
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, sum_over_shards
 from torchprox.stochastic.state import Shared
@@ -57,10 +58,11 @@ def _iterate(
 
     # 1. The factors of t. The automatic one comes from earlier batches, so that each stack can move
     # while it is still in the cache.
-    rates, decay = schedule.read(groups, leader.step)
-    plan = adaptation.plan(automatic) if automatic else None
+    reading, edits = schedule.read(groups), EditWatch(stacks)
+    rates, plan = reading.rates, adaptation.plan(automatic, reading) if automatic else None
     eps_square = _eps_square(stacks, batch)
-    shared, clipping = _clipping(shared, eps_square, leader)
+    clipping, usual = step_size.clipping(eps_square, shared.gradient_avg_sq, leader.step)
+    shared = shared._replace(gradient_avg_sq=usual)
     fraction = batch.weight
 
     # 2. The directions u. They are made one at a time, unless a lower bound needs them all first.
@@ -77,18 +79,18 @@ def _iterate(
     plain = all(stack.spec.plain and stack.group["prox"] is None for stack in stacks)
     with torch.inference_mode(plain), torch.no_grad():
         for stack, found in zip(stacks, directions):
+            edits.before_move(stack)
             _move(stack, found, rates[id(stack.group)], plan, clipping, fraction)
             if found.evidence is not None:
                 evidence.append(found.evidence)
 
-    # 4. The automatic step for the batches to come.
+    # 4. The pull toward the start, and the automatic step for the batches to come.
+    entries = adaptation.adapt(automatic, plan, evidence, fraction).entries() if plan else {}
+    edits.after_moves()
     size: Any = rates[id(stacks[0].group)] * (1.0 if fraction is None else fraction)
-    if plan is None:
-        return shared, {"step_size": size}
-    if stacks[0].group["automatic"]:
+    if plan and stacks[0].group["automatic"]:
         size = plan.size * clipping * size
-    adapted = adaptation.adapt(automatic, plan, evidence, decay, batch.weight)
-    return shared, {"step_size": size, **adapted.entries()}
+    return shared, {"step_size": size, **entries}
 
 
 def take_step(
@@ -134,13 +136,6 @@ def _eps_square(stacks: list[Stack], batch: Batch) -> Tensor:
     return torch.add(tiny, square, alpha=_RELATIVE_EPS**2 / entries)
 
 
-def _clipping(shared: Shared, square: Tensor, leader: Stack) -> tuple[Shared, Tensor]:
-    """Update the running mean of `square`, a multiple of the gradient's, and compare the two."""
-    beta2 = leader.group["betas"][1]
-    mean = shared.gradient_avg_sq.lerp(square, (1 - beta2) / (1 - beta2**leader.step))
-    return shared._replace(gradient_avg_sq=mean), step_size.clipping(square, mean)
-
-
 def _direction(
     stack: Stack,
     batch: Batch,
@@ -162,8 +157,17 @@ def _direction(
     if group["prox"] is not None:
         metric, u = proximal.metric_and_direction(group["prox"], moments, u, betas[1], eps)
     evidence = adaptation.measure(stack, due, gradient, earlier_mean, u, metric) if due else None
+    _advance_average(stack, plan.automatic.age if plan and group["automatic"] else None)
     stack.write_back()
     return Direction(u, metric, evidence)
+
+
+def _advance_average(stack: Stack, age: Tensor | None) -> None:
+    """By the stack's own count, since it may have no gradient at the steps that hold votes."""
+    if steps := average.steps_due(stack.step):
+        anchor = stack.entry("anchor")
+        rate = average.rate(steps, stack.step, None if age is None else like(age, anchor))
+        anchor.sub_(average.lag(anchor, stack.weights()).mul_(rate))
 
 
 def _predicted_decrease(

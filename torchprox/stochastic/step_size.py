@@ -1,7 +1,8 @@
-"""The automatic step size. Its rules are our heuristics, and never read from the device.
+"""The automatic step size, and the pull toward the start. These rules are our heuristics.
 
 Each tensor votes on whether its recent travel went too far. The votes steer one step size for all
-tensors, under a ceiling set by the size of the weights and the age of the run.
+tensors, under a ceiling that falls with the run's age, and over a floor that rises with the
+distance travelled. Nothing here reads from the device.
 """
 
 import math
@@ -12,46 +13,35 @@ from torch import Tensor
 
 from torchprox.core.devices import constant
 
-STATE_KEYS = "distance", "damping", "slope"
+STATE_KEYS = "distance", "damping", "slope", "age"
 """What checkpoints and records call the fields of `AutomaticStep`."""
 
 # A tensor's entries count as at least this over sqrt(fan-in). Else a zero tensor could not move.
 _LEAST_WEIGHT = 0.25
 # A direction's count as at least this. Else the step rises as a run converges, and the loss bursts.
 _LEAST_DIRECTION = 0.07
-_FIRST_STEP = 0.007  # of the weights' size / sqrt(fan-in): too short to harm a pretrained model
+_FIRST_STEP = 0.25  # of the weights' size over the fan-in: too short to harm a pretrained model
 # A tensor moves by at most this fraction of its size in a step. Else a step size that suits the
 # large tensors wrecks the small ones.
-_TRUST = 0.08
+_TRUST = 0.125
 
 # In noise, votes hardly object to a step that is far too long, so it has a ceiling: this times the
-# weights' size, over a power of the step's number.
-_CEILING = 1.3
+# weights' size, over a power of the age. With a power of 1/2, noise would inflate the weights.
+_CEILING = 1.5
 _CEILING_DECAY = 2 / 3
-_LOWEST_CEILING = 0.003  # reached after 9,000 steps; without it a very long run would freeze
-_NOISE = 0.25  # the size of a direction's entries in pure noise; below it, the ceiling rises
+# Training from scratch does best with a step that most votes call too long. So the step over its
+# ceiling is at least this times the distance travelled, relative to the weights' size.
+_FLOOR = 1.6
+_GAIN = 24.0  # over the age: quick while the step is far off, then slow enough to average noise
 
-# Votes change the log of the step size at the rate min(_FASTEST_GAIN, _GAIN / step): quickly while
-# it is far off, and then slowly enough to average their noise.
-_FASTEST_GAIN = 0.55
-_GAIN = 12.0
-# A larger majority tells of less noise, and not of a step that is further off. Counted in full, it
-# lets the first search overshoot when fine-tuning.
-_CLEAR_MAJORITY = 0.5
-_DECAY_POWER = 4  # the gain falls as this power of a scheduler's decay, or it would undo the decay
-# Votes cost several passes over the weights, so after 2^6 steps they thin out, to one in 8.
-_DENSE_VOTE_BITS, _LONGEST_VOTE_INTERVAL = 6, 8
+# The age counts steps, but falls while gradients agree, as far from a solution or on a new task.
+_FIRST_AGE = 35.0  # as if the run were not new; the first steps would be far too long otherwise
+_OLDEST = 10_000.0  # without it a very long run would freeze
+_RECENT = 0.07  # the weight of one step in the means that must follow a change quickly
+_SHARPNESS = 4  # the power that makes a share count only where it is near 1
 
-# Training from scratch does best with a step that most votes call too long, and fine-tuning with
-# one that half do. So the bias toward longer steps grows as the step nears its ceiling.
-_BIAS_SLOPE = 1.4
-_LARGEST_BIAS = 0.9  # below 1, so that unanimous votes can shorten the step
-# After an overshoot all votes object until the weights are back, and the step would collapse first.
-# The gradient then agrees with its mean, and at this weight that outvotes them.
-_AGREEMENT_WEIGHT = 2.0
-
+_LEAST_PULL = 0.007  # of a step; without it a long run on noisy targets slowly fits their noise
 _SPIKE = 2.0  # a squared gradient norm above this many times its mean shortens the step
-_ANCHOR_RATE = 3.0  # over the step's number, so that the anchor lags by a quarter of the run
 _ADAMW_RATE = 1e-3  # AdamW's default, which a carried-over weight_decay was chosen to suit
 
 
@@ -66,6 +56,7 @@ class AutomaticStep(NamedTuple):
     ceiling: Tensor
     ratio: Tensor
     vote: Tensor
+    age: Tensor
 
     @property
     def size(self) -> Tensor:
@@ -84,86 +75,137 @@ class Evidence(NamedTuple):
     mean_square: Tensor
     weight_square: Tensor
     direction_square: Tensor
+    lag_square: Tensor
+    offset_square: Tensor  # of x - start
+
+    @property
+    def cosines(self) -> Tensor:
+        """Between g and m."""
+        lengths = self.gradient_square.sqrt() * self.mean_square.sqrt()
+        return (self.gradient_mean / lengths).nan_to_num(0.0, 0.0, 0.0)
 
 
-class Scales:
-    """The size of the entries of each tensor, and of its direction."""
+class Sizes:
+    """The root mean squares of each tensor's weights and direction, and means over the tensors."""
 
     def __init__(
-        self, shapes: list[tuple[int, ...]], weight_square: Tensor, direction_square: Tensor | None
+        self,
+        tensors: list[tuple[tuple[int, ...], float]],
+        weight_square: Tensor,
+        direction_square: Tensor | None = None,
     ) -> None:
+        """`tensors` gives each one's shape as matrices, and how fast its group moves."""
+
         def table(values: list[float]) -> Tensor:
             return constant(tuple(values), weight_square.dtype, weight_square.device)
 
-        roots = [max(1, math.prod(shape)) ** 0.5 for shape in shapes]
-        self._importance = table([root / sum(roots) for root in roots])
-        self.root_fan_in = table([max(1, shape[-1]) ** 0.5 for shape in shapes])
-        rms = weight_square.nan_to_num(0.0, 0.0).sqrt() / table(roots)
-        self.weights = torch.maximum(rms, _LEAST_WEIGHT / self.root_fan_in)
+        roots = [max(1, math.prod(shape)) ** 0.5 for shape, _ in tensors]
+        counts = [root * pace for root, (_, pace) in zip(roots, tensors)]
+        total = sum(counts)
+        self._roots, self._importance = table(roots), table([count / total for count in counts])
+        self.fan_in = table([max(1, shape[-1]) for shape, _ in tensors])
+        self.weights = torch.maximum(self.rms(weight_square), _LEAST_WEIGHT * self.fan_in.rsqrt())
         if direction_square is None:  # the entries of a first direction have size 1
-            self.directions = torch.ones_like(rms)
+            self.directions = torch.ones_like(self.weights)
         else:
-            self.directions = (direction_square.sqrt() / table(roots)).clamp_min(_LEAST_DIRECTION)
+            self.directions = self.rms(direction_square).clamp_min(_LEAST_DIRECTION)
         self.trust_limits = _TRUST * self.weights / self.directions
 
+    def rms(self, square: Tensor) -> Tensor:
+        return square.nan_to_num(0.0, 0.0).sqrt() / self._roots
+
     def mean(self, values: Tensor) -> Tensor:
-        """Over the tensors, each counting by the root of its number of entries."""
+        """Each tensor counts by the root of its number of entries, times its group's pace."""
         return values.dot(self._importance)
 
     def geometric_mean(self, values: Tensor) -> Tensor:
         return self.mean(values.log()).exp()
 
+    def relative(self, square: Tensor) -> Tensor:
+        """The mean of a distance over the weights' size. No tensor counts for more than 1."""
+        return self.mean((self.rms(square) / self.weights).clamp_max(1))
 
-def under_ceiling(old: AutomaticStep, scales: Scales, step: int) -> AutomaticStep:
-    """The same step size under the present ceiling, or a first guess if there is none yet."""
-    fraction = max(_CEILING / step**_CEILING_DECAY, _LOWEST_CEILING)
-    ceiling = fraction * scales.geometric_mean(
-        scales.weights / scales.directions.clamp_max(_NOISE).sqrt()
-    )
-    guess = _FIRST_STEP * scales.geometric_mean(scales.weights / scales.root_fan_in)
-    size = old.size
-    return AutomaticStep(ceiling, torch.where(size > 0, size, guess) / ceiling, old.vote)
+    def ceiling(self, age: Tensor) -> Tensor:
+        size = self.geometric_mean(self.weights * self.directions.rsqrt())
+        return _CEILING * size * age.pow(-_CEILING_DECAY)
+
+
+def first_age(steps: int) -> float:
+    """The age of a run of which nothing is known but its length."""
+    return min(_FIRST_AGE + steps, _OLDEST)
+
+
+def started(old: AutomaticStep, sizes: Sizes, step: int, initial: float | None) -> AutomaticStep:
+    """`old`, with first guesses for what is blank in it."""
+    guess = initial or _FIRST_STEP * sizes.geometric_mean(sizes.weights / sizes.fan_in)
+    age = torch.where(old.age > 0, old.age, first_age(step - 1))
+    known = old.size > 0
+    ceiling = torch.where(known, old.ceiling, sizes.ceiling(age))
+    return AutomaticStep(ceiling, torch.where(known, old.ratio, guess / ceiling), old.vote, age)
+
+
+def agreements(old: Tensor, evidence: Evidence, step: int) -> Tensor:
+    """Each tensor's running mean of the cosine between a gradient and the earlier ones' mean."""
+    return old.lerp(evidence.cosines, max(_RECENT, 1 / max(1, step - 1)))
 
 
 def adapted(
-    old: AutomaticStep, scales: Scales, evidence: Evidence, step: int, decay: float
+    old: AutomaticStep,
+    sizes: Sizes,
+    evidence: Evidence,
+    agreement: Tensor,
+    interval: int,
+    decay: float,
 ) -> AutomaticStep:
-    """The step size after a vote. `decay` is the scheduler's rate over its peak."""
+    """The step size after a vote for `interval` steps. `decay` is the rate over its peak."""
+    steps = interval * decay**2  # else the votes would undo a scheduler's decay
+    progress = sizes.mean(agreement).clamp_min(0).square()
+    age = (old.age * (-_RECENT * steps * progress).exp() + interval).clamp_max(_OLDEST)
+
     signs = evidence.gradient_lag.sign()
-    vote = (scales.mean(signs) / scales.mean(signs.abs())).nan_to_num(0.0)
-    lengths = evidence.gradient_square.sqrt() * evidence.mean_square.sqrt()
-    agreement = scales.mean((evidence.gradient_mean / lengths).nan_to_num(0.0, 0.0, 0.0))
-    bias = (_BIAS_SLOPE * old.ratio).clamp_max(_LARGEST_BIAS)
-    signal = (vote + bias).clamp_max(_CLEAR_MAJORITY)
-    signal = signal + _AGREEMENT_WEIGHT * agreement.clamp_min(0).square()
+    vote = (sizes.mean(signs) / sizes.mean(signs.abs())).nan_to_num(0.0)
+    # After an overshoot all votes object until the weights are back, and the step would collapse
+    # first. The gradient then agrees with its mean, which overrules them.
+    signal = vote + (1 - vote) * sizes.mean(evidence.cosines).clamp_min(0).square()
+    size = old.size * (_GAIN * steps * signal / (age + _FIRST_AGE)).exp()
 
-    gain = vote_interval(step) * min(_FASTEST_GAIN, _GAIN / step) * decay**_DECAY_POWER
-    # The ceiling is for noise, so clear progress lifts the step through it, as after a change
-    # of task. It acts gradually, and lets go early in a decay.
-    progress = vote * scales.geometric_mean(scales.directions) / _NOISE - 1
-    headroom = torch.maximum(-old.ratio.log(), gain * decay**_DECAY_POWER * progress)
-    change = torch.minimum(gain * signal, headroom)
-    # A step beyond most trust limits would grow unchecked, since it changes nothing.
-    longest = scales.geometric_mean(scales.trust_limits) / old.ceiling
-    return AutomaticStep(old.ceiling, torch.minimum(old.ratio * change.exp(), longest), vote)
+    # A run that has settled no longer travels, however far it has come, and loses its floor.
+    travel = sizes.relative(evidence.lag_square) / (decay * sizes.geometric_mean(sizes.directions))
+    floor = _FLOOR * torch.fmin(sizes.relative(evidence.offset_square), travel)
+    ceiling = old.ceiling.lerp(sizes.ceiling(age), decay**_SHARPNESS)  # one decay is enough
+    return AutomaticStep(ceiling, torch.maximum(size / ceiling, floor).clamp_max(1), vote, age)
 
 
-def vote_interval(step: int) -> int:
-    return min(_LONGEST_VOTE_INTERVAL, 1 << max(0, step.bit_length() - _DENSE_VOTE_BITS))
+def least_steps(sizes: Sizes, evidence: Evidence, agreement: Tensor) -> Tensor:
+    """A tensor whose gradients agree speeds up by itself, as a lone distant intercept must."""
+    lags = sizes.rms(evidence.lag_square)
+    return agreement.clamp_min(0).square().pow(_SHARPNESS) * lags / sizes.directions
 
 
-def anchor_rate(step: int, interval: int) -> float:
-    """How far the anchor, a running mean of the weights, moves toward them at a vote."""
-    return min(1.0, _ANCHOR_RATE * interval / step)
+def pulls(size: Tensor, sizes: Sizes, evidence: Evidence, agreement: Tensor, step: int) -> Tensor:
+    """The fraction of each tensor's offset from its start that one full step takes back.
+
+    This is the proximal map of the offset's norm, with a weight at the level of the noise. So a
+    tensor strays only as far as its gradients give evidence for. Gradients that agree or alternate
+    are not noise, and weights that have travelled far owe less to their start.
+    """
+    standard_error = (step + _FIRST_AGE) ** -0.5  # of the mean of all directions so far
+    nearness = 1 - sizes.relative(evidence.offset_square).square()
+    weight = (1 - agreement.abs()).pow(_SHARPNESS) * (nearness * standard_error + _LEAST_PULL)
+    steps, offsets = torch.minimum(size, sizes.trust_limits), sizes.rms(evidence.offset_square)
+    # It lets go within one step of the start, or a tensor's first steps would be undone.
+    fractions = weight * steps / offsets * (1 - steps * sizes.directions / offsets).clamp_min(0)
+    return fractions.nan_to_num(0.0, 0.0)
 
 
-def clipping(square: Tensor, mean: Tensor) -> Tensor:
-    """The fraction of a step to take, given the squared gradient norm and its running mean.
+def clipping(square: Tensor, mean: Tensor, step: int) -> tuple[Tensor, Tensor]:
+    """The fraction of a step to take, and the new running mean of the squared gradient norm.
 
     An unstable step can blow the loss up between two votes. This is the update clipping of
     Adafactor (Shazeer and Stern), for the whole model.
     """
-    return (mean * _SPIKE / square).sqrt_().clamp_max_(1)
+    mean = mean.lerp(square, max(_RECENT, 1 / step))
+    return (mean * _SPIKE / square).sqrt_().clamp_max_(1), mean
 
 
 def weight_decay_fraction(step_sizes: Tensor) -> Tensor:

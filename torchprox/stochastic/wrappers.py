@@ -1,8 +1,9 @@
 """Notices the distributed wrappers that hand over flat pieces in place of the parameters."""
 
+import sys
 import warnings
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torchprox.core import torch_private
@@ -18,21 +19,37 @@ def refuse_fsdp1(parameters: list[Tensor]) -> None:
 
 
 class FlatteningWatch:
-    """Warns once if a group's matrices were swapped for a flat vector, as DeepSpeed's ZeRO does."""
+    """Notices parameters that were swapped for a flat copy, as DeepSpeed's ZeRO swaps them."""
 
     def __init__(self) -> None:
         self._armed = False
+        self._given: set[int] = set()
         self._vectors: set[int] = set()
 
     def note(self, group: Group) -> None:
         for parameter in group["params"]:
+            self._given.add(id(parameter))
             # DeepSpeed's stage 3 may have emptied it already, and keeps its shape aside.
             if is_lazy(parameter) or len(getattr(parameter, "ds_shape", parameter.shape)) < 2:
                 self._vectors.add(id(parameter))
             else:
                 self._armed = True
 
+    def refuse_copies(self, parameters: list[Tensor], model: nn.Module | None) -> None:
+        """An average can be swapped in only where the model reads the optimizer's parameters."""
+        used = self._given if model is None else {*map(id, model.parameters())}
+        # Loose tensors may have been replaced by the user, unless DeepSpeed is about.
+        if used.isdisjoint(map(id, parameters)) and (
+            model is not None or (used and "deepspeed" in sys.modules)
+        ):
+            raise RuntimeError(
+                "None of the optimizer's parameters is the model's, so their average cannot be "
+                "swapped in. DeepSpeed keeps such a copy of the weights under ZeRO and in 16 bits: "
+                "use a decaying schedule there, or shard with FSDP2 (fully_shard)."
+            )
+
     def check(self, parameter: Tensor, group: Group) -> None:
+        """Warns once if matrices have lost their shapes."""
         if (
             self._armed
             and group["metric"] == "kronecker"

@@ -157,6 +157,5 @@ def wages(seed):
 
 
 HELD_BACK_TASKS = {
-    task.__name__: task
-    for task in (licence, upside_down, adapters, inpainting, communities, wages)
+    task.__name__: task for task in (licence, upside_down, adapters, inpainting, communities, wages)
 }
