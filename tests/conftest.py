@@ -5,6 +5,8 @@ import pytest
 import torch
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
+# MKL otherwise rounds differently on each processor, and runs at the edge of precision follow it.
+os.environ.setdefault("MKL_CBWR", "AVX2")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the processes that tests start
 torch.set_num_threads(1)

@@ -73,7 +73,9 @@ def least_squares_error(make_optimizer, project):
 )
 def test_a_projected_tensor_reaches_the_constrained_optimum_as_under_adam(project):
     adam = least_squares_error(lambda p: torch.optim.Adam(p, 0.05), project)
-    assert least_squares_error(StochasticBundle, project) < 1.02 * adam
+    diagonal = least_squares_error(lambda p: StochasticBundle(p, metric="diagonal"), project)
+    # On a ball, any diagonal metric ends a few percent off, by an amount that depends on its rate.
+    assert least_squares_error(StochasticBundle, project) < min(1.02 * diagonal, 1.1 * adam)
 
 
 def is_rotated(optimizer, weight):

@@ -116,3 +116,13 @@ def test_format_2_keeps_every_entry_and_its_step_size(pause, load, tmp_path):
     assert sizes[0] == pytest.approx(saved["step_size"], rel=0.01)
     assert 0.7 * sizes[0] < min(sizes)
     assert all(after < 2 * before for before, after in itertools.pairwise(sizes))
+
+
+def test_format_2_goes_on_from_its_place_in_one_cycle():
+    saved, (weights, loss) = torch.load(version_2.FILE)[300], version_2.small_problem()
+    saved["optimizer"]["param_groups"][0].update(lr=0.05, peak_lr=0.05, max_lr=0.1)
+    (optimizer := StochasticBundle(weights)).load_state_dict(saved["optimizer"])
+    for weight, value in zip(weights, saved["weights"]):
+        weight.data.copy_(value)
+    advance(optimizer, loss, [300])
+    assert optimizer.stats["step_size"] == pytest.approx(saved["step_size"] / 2, rel=0.01)

@@ -198,3 +198,10 @@ def test_a_late_group_keeps_an_adam_rate_and_without_one_takes_the_full_step():
     optimizer.add_param_group({"params": [wide()], "lr": None})
     early, late = moves(optimizer, steps=2)
     assert late == pytest.approx(early, rel=0.05)
+
+
+def test_initial_step_is_in_the_units_of_stats_also_when_the_first_group_is_slow():
+    groups = [{"params": [wide()], "lr": rate} for rate in (1e-5, 1e-3)]
+    optimizer = StochasticBundle(groups, automatic=True, initial_step=2e-4)
+    assert moves(optimizer, steps=1) == pytest.approx([2e-4, 2e-2])
+    assert optimizer.stats["step_size"] == pytest.approx(2e-4)

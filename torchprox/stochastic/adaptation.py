@@ -36,7 +36,7 @@ def plan(stacks: list[Stack], reading: Reading) -> Plan:
         squares = sum_over_shards(new, [stack.squares(stack.weights()) for stack in new])
         sizes = Sizes(_tensors(new, reading), like(squares, automatic.ceiling))
         if leader.step == 1:
-            automatic = step_size.started(automatic, sizes, 1, leader.group["initial_step"])
+            automatic = step_size.started(automatic, sizes, 1, _initial_step(stacks, reading))
         _store(new, **automatic.entries(), trust_limit=sizes.trust_limits)
     return Plan(automatic, automatic.size, leader.step, average.steps_due(leader.step), reading)
 
@@ -70,7 +70,7 @@ def adapt(
     example, reading = plan.automatic.ceiling, plan.reading
     evidence = Evidence(*like(sum_over_shards(stacks, measured), example))
     sizes = Sizes(_tensors(stacks, reading), evidence.weight_square, evidence.direction_square)
-    before = step_size.started(plan.automatic, sizes, plan.step, stacks[0].group["initial_step"])
+    before = step_size.started(plan.automatic, sizes, plan.step, None)
     agreement = step_size.agreements(scalars(stacks, "agreement", example), evidence, plan.step)
     after = step_size.adapted(before, sizes, evidence, agreement, plan.interval, reading.decay)
     least = step_size.least_steps(sizes, evidence, agreement)
@@ -84,6 +84,12 @@ def adapt(
         if stack.step > 1 and stack.group["prox"] is None:
             _pull(stack, (own * (plan.interval * reading.rates[id(stack.group)])).clamp_max(1))
     return after
+
+
+def _initial_step(stacks: list[Stack], reading: Reading) -> float | None:
+    """`initial_step` is the first group's step, as in `stats`, and that may be a slow one."""
+    initial, rates = stacks[0].group["initial_step"], [reading.rates[id(s.group)] for s in stacks]
+    return initial * max(rates) / rates[0] if initial and rates[0] else initial
 
 
 def _pull(stack: Stack, fractions: Tensor) -> None:

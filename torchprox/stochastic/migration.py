@@ -37,6 +37,8 @@ def upgrade(version: int, groups: list[Group], states: dict[Tensor, Any]) -> Non
     """In place. Copies of the weights that a format lacks start at the next step's weights."""
     for group in groups:
         group.setdefault("initial_step", None)
+        if isinstance(group.get("max_lr"), float):  # OneCycleLR's rates were over this
+            group.update(peak_lr=group["max_lr"], absolute_lr=True)
     if version == 1:
         _upgrade_groups_1(groups, states)
         states.update(_upgraded_states_1(groups, states) if states else {})
