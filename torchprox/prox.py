@@ -27,6 +27,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.core import linalg
 from torchprox.core.tracking import PHASE, Phase, clip
 
 __all__ = [
@@ -442,7 +443,7 @@ class Affine(_Map):
                 f"Affine needs a target per row; got shapes {tuple(matrix.shape)} and "
                 f"{tuple(target.shape)}."
             )
-        left, values, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
+        left, values, right = linalg.svd(matrix.detach(), full_matrices=False)
         kept = values > eps * max(matrix.shape) * values[0]
         inside = left[:, kept].T @ target
         miss = (left[:, kept] @ inside - target).norm()
@@ -450,7 +451,7 @@ class Affine(_Map):
         rows, target = right[kept], inside / values[kept]
         if matrix.requires_grad:  # the SVD's own gradient fails where singular values repeat
             rows = (left[:, kept] / values[kept]).T @ matrix
-            whiten = torch.linalg.cholesky(rows @ rows.T).inverse()
+            whiten = linalg.inv(linalg.cholesky(rows @ rows.T))
             rows, target = whiten @ rows, whiten @ target
         return [rows, target]
 
@@ -564,7 +565,7 @@ class NuclearNorm(_Sized):
 
     def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
         threshold = step * self._weight(x)
-        left, values, right = torch.linalg.svd(self._factorable(x), full_matrices=False)
+        left, values, right = linalg.svd(self._factorable(x), full_matrices=False)
         image = (left * (values - threshold).clamp_min(0).unsqueeze(-2)) @ right
         return image.to(x.dtype) + 0 * x  # NaN stays NaN, for a solver to reject
 
@@ -574,7 +575,7 @@ class NuclearNorm(_Sized):
         return self(x, step.squeeze(-1))
 
     def _terms(self, x: Tensor) -> Tensor:
-        weighted = self._weight(x) * torch.linalg.svdvals(self._factorable(x))
+        weighted = self._weight(x) * linalg.svdvals(self._factorable(x))
         return weighted.sum(-1) + 0 * x.abs().sum((-2, -1))
 
     def _weight(self, x: Tensor) -> Tensor:

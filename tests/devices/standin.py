@@ -2,12 +2,13 @@
 
 Tensors on DEVICE compute real values on the CPU, but follow CUDA's rules: mixing
 them with CPU tensors raises, `.numpy()` raises, and every read by the host counts
-as one synchronisation. It shows placement and synchronisation, never speed.
+as one synchronisation. So does a blocking copy to the device, under its own name.
+It shows placement and synchronisation, never speed.
 
     with StandIn() as device:
         model.to(DEVICE)
         ...
-    device.syncs, device.elements_to_host, device.launches
+    device.syncs, device.blocking_copies, device.elements_to_host, device.launches
 """
 
 import torch
@@ -70,7 +71,7 @@ class StandIn(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.syncs = self.elements_to_host = self.launches = 0
+        self.syncs = self.blocking_copies = self.elements_to_host = self.launches = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         StandIn.active = self
@@ -88,6 +89,8 @@ def _run(counts, func, args, kwargs):
     to_host = (target is not None and target.type == "cpu") or (
         name == "copy_" and not isinstance(args[0], DeviceTensor)
     )
+    if name in ("_to_copy", "copy_") and not to_host and not isinstance(tensors[-1], DeviceTensor):
+        counts.blocking_copies += not (kwargs.get("non_blocking") or args[2:] == (True,))
     if to_host and name in ("_to_copy", "copy_"):
         counts.syncs += 1
         counts.elements_to_host += on_device[0].numel()

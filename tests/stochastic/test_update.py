@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.support.subjects import fit, regression
 from torchprox import StochasticBundle
-from torchprox.stochastic import stacks
+from torchprox.stochastic import pieces
 from torchprox.stochastic.kronecker import cholesky_qr
 from torchprox.stochastic.layout import factor_order, matrix_shape
 
@@ -76,7 +76,7 @@ def test_the_moments_are_adams(metric):
 @pytest.mark.parametrize("options", [{}, {"lr": 1e-2}, {"lower_bound": 0.0}])
 def test_stacking_changes_nothing(dtype, options, monkeypatch):
     def train(entries):
-        monkeypatch.setattr(stacks, "_CPU_ENTRIES", entries)
+        monkeypatch.setattr(pieces, "CPU_ENTRIES", entries)
         torch.manual_seed(0)
         shapes = [(), (3,), (8, 12), (2, 4, 5), (4, 3, 2, 2)] * 3
         weights = [torch.randn(shape, dtype=dtype) for shape in shapes]
@@ -89,7 +89,7 @@ def test_stacking_changes_nothing(dtype, options, monkeypatch):
         return weights
 
     tolerance = {"atol": 2e-2, "rtol": 0} if dtype == torch.bfloat16 else {}
-    torch.testing.assert_close(train(0), train(2**20), **tolerance)
+    torch.testing.assert_close(train(8), train(2**20), **tolerance)
 
 
 def test_stacked_experts_are_a_batch_of_matrices_and_kernels_are_not():

@@ -132,13 +132,14 @@ def drive_batch(method: BatchMethod, run: Run) -> Result:
         state.end(state.running, summary.status)
         x, dual = method.answer(state)
     statuses = [STATUSES[code] for code in state.codes.tolist()]
+    advice = (method.meter.precision_advice(status, method.space) for status in set(statuses))
     own = {
         "x": x,
         "dual": dual,
         "fun": state.values.to(dtype),
         "residual": state.residuals.to(dtype),
         "status": statuses,
-        "message": _explain(statuses),
+        "message": _explain(statuses) + max(advice, key=len),
         "iterations": state.counts,
         "evaluations": dataclasses.replace(method.meter.counts),
     }

@@ -92,7 +92,7 @@ class ClosureOptimizer(Optimizer):
     def message(self) -> str:
         """The status in words, and what to try."""
         engine = self._engine
-        return engine.method.explain(engine.state) if engine else ADVICE[Status.RUNNING]
+        return engine.method.message(engine.state) if engine else ADVICE[Status.RUNNING]
 
     @property
     def evaluations(self) -> Evaluations:

@@ -65,13 +65,13 @@ class _PrecisionWatch(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         self.eps = max(self.eps, autocast_eps(self.device))
         if func is Tensor.backward and args[0].numel() == 1:
-            self.values.append(args[0].detach())
+            self.values.append(args[0])
         return func(*args, **(kwargs or {}))
 
     def check(self, loss: Any) -> None:
         """Raise if the gradient is that of the loss times a large power of two."""
         if len(self.values) == 1 and isinstance(loss, Tensor) and loss.numel() == 1:
-            fraction, exponent = math.frexp((self.values[0] / loss.detach()).item())
+            fraction, exponent = math.frexp((self.values[0].detach() / loss.detach()).item())
             if fraction == 0.5 and 2 ** (exponent - 1) >= _LEAST_SCALER:
                 raise RuntimeError(
                     f"The closure calls backward() on {2 ** (exponent - 1)} times the loss that it "
@@ -90,7 +90,7 @@ class ClosureOracle(AutogradOracle):
         super().__init__(space, meter, ranks)
         self.first_loss: Tensor | None = None
         self._closure: Closure | None = None
-        self._replay = Replay(space.device)
+        self._replay = Replay([tensor.device for tensor in space.tensors])
         self._loaded: Tensor | None = None
         self._checked = False
         self._left_behind: list[tuple[weakref.ref[Tensor], int] | None] = []
@@ -123,6 +123,7 @@ class ClosureOracle(AutogradOracle):
         with self._replay.call(), torch.enable_grad(), mode or contextlib.nullcontext(), watching:
             output = self._closure()
         watch.check(output)
+        self.meter.note([output, *watch.values])
         self.eps = max(self.eps, watch.eps)
         return output
 

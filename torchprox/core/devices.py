@@ -1,36 +1,32 @@
 """Small things that differ on an accelerator."""
 
-import contextlib
 import functools
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 
+def send(values: Tensor, device: torch.device) -> Tensor:
+    """Copy from the CPU without making the host wait. On MPS that could read freed memory."""
+    if device.type == "cpu" or not values.is_cpu:
+        return values.to(device)
+    pinned = values.pin_memory() if device.type == "cuda" and torch.cuda.is_available() else values
+    return pinned.to(device, non_blocking=device.type != "mps")
+
+
 @functools.lru_cache(maxsize=256)
 @torch.inference_mode(False)
 def constant(values: float | tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Numbers that are sent to the device once, since sending makes the host wait. Read only."""
-    return torch.tensor(values, dtype=dtype).to(device)
+    """Numbers that are sent to the device once. Read only."""
+    return send(torch.tensor(values, dtype=dtype, device="cpu"), device)
 
 
-@contextlib.contextmanager
-def exact_products(device: torch.device) -> Iterator[None]:
-    """Turn TensorFloat-32 off, whose three digits are too few to factorise a Gram matrix."""
-    if device.type != "cuda":
-        yield
-        return
-    matmul = torch.backends.cuda.matmul
-    name, exact = (
-        ("fp32_precision", "ieee") if hasattr(matmul, "fp32_precision") else ("allow_tf32", False)
-    )
-    before = getattr(matmul, name)
-    setattr(matmul, name, exact)
-    try:
-        yield
-    finally:
-        setattr(matmul, name, before)
+@functools.cache
+def multiplies_in_bfloat16(device: torch.device) -> bool:
+    """Whether the device has matrix units for it. "meta" counts costs for one that has."""
+    if device.type == "cuda":
+        return torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type in ("xpu", "meta")
 
 
 def refuse_graph_capture(name: str) -> None:

@@ -82,8 +82,13 @@ class Ranks:
         return torch.cat(pieces, join[0]).to(values.device)
 
     def _sendable(self, values: Tensor) -> Tensor:
-        """NCCL cannot send parameters that were offloaded to the CPU."""
-        return values.cuda() if values.is_cpu and dist.get_backend(self.group) == "nccl" else values
+        """A group may have no backend for the CPU, where offloaded parameters are."""
+        if not values.is_cpu:
+            return values
+        kinds = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
+        if "cpu" in kinds:
+            return values
+        return values.cuda() if "cuda" in kinds else values.to(kinds[0])
 
 
 class _Mean(torch.autograd.Function):

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchprox.core import linalg
 from torchprox.core.batch import times
 from torchprox.core.equilibrate import geometric_mean, inverse_root
 from torchprox.core.kkt import NOISE, Box
@@ -98,7 +99,7 @@ def convex(block: Tensor, eps: float, *, batched: bool = False) -> Tensor:
     scale = inverse_root(block.diagonal(dim1=-2, dim2=-1).abs())
     scaled = (block * scale.unsqueeze(-2)).mul_(scale.unsqueeze(-1))
     scaled.diagonal(dim1=-2, dim2=-1).add_(block.shape[-1] * _HESSIAN_ROUNDING * eps)
-    return torch.linalg.cholesky_ex(scaled).info == 0
+    return linalg.cholesky_ex(scaled).info == 0
 
 
 def field_matrix(coupling: Tensor, hessians: tuple[Tensor, Tensor]) -> Tensor:
@@ -126,11 +127,11 @@ class WholeSystem:
 
     def factor(self, diagonal: Tensor) -> None:
         matrix = self._matrix + diagonal.diag_embed()
-        self._factors, self._pivots, info = torch.linalg.lu_factor_ex(matrix)
+        self._factors, self._pivots, info = linalg.lu_factor_ex(matrix)
         self.failed = info.unsqueeze(-1) > 0
 
     def solve(self, right: Tensor) -> Tensor:
-        return torch.linalg.lu_solve(self._factors, self._pivots, right.unsqueeze(-1)).squeeze(-1)
+        return linalg.lu_solve(self._factors, self._pivots, right.unsqueeze(-1)).squeeze(-1)
 
 
 class ReducedSystem:
@@ -166,7 +167,7 @@ class ReducedSystem:
             schur.add_(self._second)
         rounding = _SCHUR_ROUNDING * torch.finfo(schur.dtype).eps
         schur.diagonal(dim1=-2, dim2=-1).mul_(1 + rounding).add_(second)
-        self._factor, info = factors = torch.linalg.cholesky_ex(schur, out=self._buffers[2])
+        self._factor, info = factors = linalg.cholesky_ex(schur, out=self._buffers[2])
         self.failed = info.unsqueeze(-1) > 0
         if schur.ndim > 2:
             self._buffers = [self._solved, schur, tuple(factors)]
@@ -176,10 +177,10 @@ class ReducedSystem:
         first = first / self._pivots
         second = matvec(self._transposed, first).add_(second).unsqueeze(-1)
         if second.ndim > 2:  # `cholesky_solve` would copy the factors
-            half = torch.linalg.solve_triangular(self._factor, second, upper=False)
-            second = torch.linalg.solve_triangular(self._factor.mT, half, upper=True).squeeze(-1)
+            half = linalg.solve_triangular(self._factor, second, upper=False)
+            second = linalg.solve_triangular(self._factor.mT, half, upper=True).squeeze(-1)
         else:
-            second = torch.cholesky_solve(second, self._factor).squeeze(-1)
+            second = linalg.cholesky_solve(second, self._factor).squeeze(-1)
         return torch.cat([first - matvec(self._solved, second), second][:: self._order], -1)
 
 

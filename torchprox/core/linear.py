@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.core import linalg
+from torchprox.core.devices import send
 from torchprox.core.oracle import Product
 from torchprox.core.rows import probe_like
 
@@ -30,18 +32,18 @@ class DenseSystems:
         self._columns = _inverse_size(matrices.mul_(self._rows), 1).mT
         self._matrices, self._limit = matrices.mul_(self._columns.mT), eps**_SINGULAR
         self.finite = matrices.sum((1, 2)).isfinite()
-        *self._factors, _ = torch.linalg.lu_factor_ex(matrices)
+        *self._factors, _ = linalg.lu_factor_ex(matrices)
         probes = torch.stack([probe_like(matrices[:, 0], seed) for seed in (0, 1)], 2)
-        growth = torch.linalg.lu_solve(*self._factors, probes).abs().amax((1, 2))
+        growth = linalg.lu_solve(*self._factors, probes).abs().amax((1, 2))
         self.singular = self.finite & ~(growth < self._limit)
 
     def solve_transposed(self, sides: Tensor, *, any_singular: bool) -> Tensor:
         """A singular system gets its least-squares solution of least norm."""
         scaled = sides.unsqueeze(2) * self._columns
-        solution = torch.linalg.lu_solve(*self._factors, scaled, adjoint=True)
+        solution = linalg.lu_solve(*self._factors, scaled, adjoint=True)
         if any_singular:
             (chosen,) = self.singular.nonzero(as_tuple=True)
-            inverse = torch.linalg.pinv(self._matrices[chosen].mT, rtol=1 / self._limit)
+            inverse = linalg.pinv(self._matrices[chosen].mT, rtol=1 / self._limit)
             solution[chosen] = inverse @ scaled[chosen]
         return (solution * self._rows).squeeze(2)
 
@@ -88,4 +90,4 @@ def _cycle(product: Product, first: Tensor, target: float, length: int) -> Tenso
             if exhausted or np.linalg.norm(small @ weights - side[: size + 1]) <= target:
                 break
         basis[size] = image / rest
-    return torch.from_numpy(weights).to(first.dtype).to(first.device) @ basis[:size]
+    return send(torch.from_numpy(weights).to(first.dtype), first.device) @ basis[:size]

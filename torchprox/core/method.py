@@ -89,6 +89,9 @@ class Method(abc.ABC, Generic[S]):
         """The cause of `state.status`, and what to try."""
         return ADVICE[state.status]
 
+    def message(self, state: S) -> str:
+        return self.explain(state) + self.meter.precision_advice(state.status, self.space)
+
     def record(self, state: S) -> Record:
         record = {
             "iteration": state.iterations,

@@ -11,10 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.core import tf32
+from torchprox.core.devices import send
 from torchprox.core.distributed import Ranks
 from torchprox.core.precision import autocast_eps, with_callers_autocast
 from torchprox.core.result import Evaluations, Status
 from torchprox.core.space import Space
+from torchprox.core.torch_private import pytree
 
 Product = Callable[[Tensor], Tensor]
 
@@ -69,12 +72,12 @@ def gradient_of(loss: Tensor, leaves: list[Tensor], *, graph: bool) -> Sequence[
     return torch.autograd.grad(loss, leaves, allow_unused=True)
 
 
-def _has_node(tensors: list[Tensor], name: str) -> bool:
+def _has_node(tensors: list[Tensor], *names: str) -> bool:
     seen, waiting = set(), [tensor.grad_fn for tensor in tensors]
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
-            if name in node.name():
+            if any(name in node.name() for name in names):
                 return True
             seen.add(node)
             waiting.extend(parent for parent, _ in node.next_functions)
@@ -104,6 +107,7 @@ class Meter:
     def __init__(self, max_evals: int | None = None, max_time: float | None = None) -> None:
         self.counts = Evaluations()
         self.limit = max_evals
+        self._uses_cudnn: bool | None = None
         self._deadline = None if max_time is None else time.monotonic() + max_time
 
     @property
@@ -119,6 +123,15 @@ class Meter:
         """For long loops that do not call the user's function."""
         if self._late:
             raise BudgetSpent(Status.MAX_TIME)
+
+    def note(self, output: Any) -> None:
+        """See what kernels are behind the first output of the user's function."""
+        if self._uses_cudnn is None:
+            tensors = [leaf for leaf in pytree.tree_leaves(output) if isinstance(leaf, Tensor)]
+            self._uses_cudnn = _has_node(tensors, *tf32.CUDNN_NODES)
+
+    def precision_advice(self, status: Status, space: Space) -> str:
+        return tf32.advice(status, space.device, space.dtype, bool(self._uses_cudnn))
 
     def charge(self, *, gradient: bool = True) -> None:
         """Account for one call of the user's function, before it is made."""
@@ -238,7 +251,7 @@ def as_loss(value: Any, device: torch.device) -> Tensor:
         if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
             raise TypeError(f"The loss must be a real scalar; got {type(value).__name__}.")
         dtype = torch.float64 if device.type == "cpu" else torch.float32
-        return torch.tensor(float(value), dtype=dtype, device=device)
+        return send(torch.tensor(float(value), dtype=dtype), device)
     if value.numel() != 1:
         raise ValueError(
             f"The loss must be a scalar; got shape {tuple(value.shape)}. Reduce it with sum() or "
@@ -288,6 +301,7 @@ class FunctionOracle(AutogradOracle):
                 raise
             self._track = False  # a black box that calls x.numpy()
             return self.run(x)
+        self.meter.note(output)
         self.black_box = isinstance(output, (tuple, list)) and len(output) == 2
         return output, leaves
 

@@ -17,11 +17,11 @@ class Replay:
     noted as they run during the very first call.
     """
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
+    def __init__(self, devices: list[torch.device]) -> None:
+        self._devices = {device for device in devices if device.type in ("cuda", "mps", "xpu")}
         self._layers: weakref.WeakSet[nn.Module] | None = None
-        self._random_before: list[Tensor] = []
-        self._random_after: list[Tensor] = []
+        self._random_before: list[tuple[torch.device, Tensor]] = []
+        self._random_after: list[tuple[torch.device, Tensor]] = []
         self._statistics: list[tuple[Tensor, Tensor]] = []
 
     @contextlib.contextmanager
@@ -62,16 +62,14 @@ class Replay:
             yield
         self._layers = layers
 
-    def _accelerator(self) -> Any:
-        kind = self._device.type
-        return getattr(torch, kind) if kind in ("cuda", "mps", "xpu") else None
+    def _get_random(self) -> list[tuple[torch.device, Tensor]]:
+        """With every GPU, since one may hold only frozen layers, or offloaded ones."""
+        count = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
+        devices = {*self._devices, *(torch.device("cuda", index) for index in range(count))}
+        states = [(device, getattr(torch, device.type).get_rng_state(device)) for device in devices]
+        return [(torch.device("cpu"), torch.get_rng_state()), *states]
 
-    def _get_random(self) -> list[Tensor]:
-        accelerator = self._accelerator()
-        on_device = [accelerator.get_rng_state(self._device)] if accelerator else []
-        return [torch.get_rng_state(), *on_device]
-
-    def _set_random(self, states: list[Tensor]) -> None:
-        torch.set_rng_state(states[0])
-        if accelerator := self._accelerator():
-            accelerator.set_rng_state(states[1], self._device)
+    def _set_random(self, states: list[tuple[torch.device, Tensor]]) -> None:
+        torch.set_rng_state(states[0][1])
+        for device, state in states[1:]:
+            getattr(torch, device.type).set_rng_state(state, device)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.core.devices import send
 from torchprox.core.oracle import differentiate
 from torchprox.core.space import Space, real_view
 from torchprox.core.torch_private import pytree
@@ -239,7 +240,7 @@ def _tracked(value: Any) -> bool:
 def probe_like(rows: Tensor, seed: int = 0) -> Tensor:
     """One normal row for all problems, so that none depends on its place in the batch."""
     row = torch.randn(rows.shape[1], generator=torch.Generator().manual_seed(seed), device="cpu")
-    return row.to(rows.dtype).to(rows.device).expand_as(rows)
+    return send(row.to(rows.dtype), rows.device).expand_as(rows)
 
 
 def pull_back(outputs: Tensor, leaf: Tensor, weights: Tensor, *, graph: bool = False) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchprox.core import linalg
 from torchprox.core.batch import choose, times
 from torchprox.core.rows import Players, newton_matrix
 
@@ -55,7 +56,7 @@ def solve_model(
         image, derivative = players.linearise(u - step * (slope + times(matrix, u - x)), step)
         if not count:
             first = vecdot(image - u, (image - u) / step)
-        newton = u + torch.linalg.solve_ex(newton_matrix(derivative, matrix, step), image - u)[0]
+        newton = u + linalg.solve_ex(newton_matrix(derivative, matrix, step), image - u)[0]
         u, least = image, torch.full_like(first, torch.inf)
         for fraction in _FRACTIONS:
             trial = image.lerp(newton, fraction)

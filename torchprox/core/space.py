@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core import distributed
+from torchprox.core.devices import send
 from torchprox.core.torch_private import pytree
 
 _TO_BOUNDARY = 0.99  # the fraction of the way to a bound that interior-point methods go
@@ -259,16 +260,13 @@ class Space:
         for tensor in self.tensors:
             dtype = torch.complex64 if tensor.is_complex() else torch.float32
             whole = torch.randn(tensor.shape, generator=generator, dtype=dtype, device="cpu")
-            pieces.append(distributed.local_like(whole, tensor))
+            pieces.append(send(real_view(distributed.local_like(whole, tensor)), self.device))
         return self.flatten(pieces)
 
     def to_device(self, values: Any) -> Tensor:
         """Host numbers, such as the weights of a combination, as a tensor beside the vectors."""
-        return (
-            torch.from_numpy(np.ascontiguousarray(values, np.float64))
-            .to(self.dtype)
-            .to(self.device)
-        )
+        numbers = torch.from_numpy(np.ascontiguousarray(values, np.float64))
+        return send(numbers.to(self.dtype), self.device)
 
     # Reductions. Each one that returns host numbers is one read.
 

@@ -14,6 +14,7 @@ from torch.utils import _pytree as pytree
 
 __all__ = [
     "eager",
+    "flatten",
     "func_transforms",
     "in_forward_mode",
     "is_fsdp1_flat",
@@ -22,12 +23,24 @@ __all__ = [
     "outside_transforms",
     "pytree",
     "saved_argument",
+    "unflatten",
     "unwrap",
     "version",
 ]
 
 eager = torch._disable_dynamo
 """Keeps a function out of compiled graphs: `torch.compiler.disable` without its slow import."""
+
+
+def flatten(tensors: list[Tensor]) -> Tensor:
+    """The tensors' entries in a row. That of one contiguous tensor is a view."""
+    return torch._C._nn.flatten_dense_tensors(tensors)  # type: ignore[attr-defined]
+
+
+def unflatten(flat: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    """Views of `flat` with the tensors' shapes."""
+    parts = torch._C._nn.unflatten_dense_tensors(flat, tensors)  # type: ignore[attr-defined]
+    return [part if part.numel() else part.view(t.shape) for part, t in zip(parts, tensors)]
 
 
 def func_transforms() -> list[str]:

@@ -238,6 +238,7 @@ class PotentialOracle(AutogradOracle):
             f, h = map(_term_value, self._terms, self.space.nest(leaves))
             values = [as_loss(value, self.space.device) for value in (f, h)]
             total = f if self._terms[1] is None else f + h
+        self.meter.note(total)
         gradients: Sequence[Tensor | None] = [None] * len(leaves)
         if getattr(total, "requires_grad", False):
             gradients = gradient_of(total, leaves, graph=graph)

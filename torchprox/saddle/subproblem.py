@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.core import linalg
 from torchprox.core.method import DENSE
 from torchprox.saddle.problem import Problem
 
@@ -253,10 +254,12 @@ def _newton_direction(columns: Tensor, residual: Tensor, sub: Subproblem) -> Ten
     wide = columns.shape[1] >= columns.shape[0]
     gram = columns @ columns.T if wide else columns.T @ columns
     gram.diagonal().add_(sub.shift)
-    factor, failed = torch.linalg.cholesky_ex(gram)
+    factor, failed = linalg.cholesky_ex(gram)
     if failed.item():
         return None
-    solved = torch.cholesky_solve((residual if wide else residual @ columns)[:, None], factor)[:, 0]
+    solved = linalg.cholesky_solve((residual if wide else residual @ columns)[:, None], factor)[
+        :, 0
+    ]
     return solved / -sub.sigma if wide else (columns @ solved - residual) * sub.tau
 
 
@@ -335,10 +338,13 @@ class InnerSolver:
     @functools.cached_property
     def _svd(self) -> tuple[Tensor, ...]:
         """This is the eigendecomposition of A'A, without squaring the condition number."""
-        return torch.linalg.svd(self._problem.A.dense, full_matrices=False)
+        return linalg.svd(self._problem.A.dense, full_matrices=False)
 
     @functools.cached_property
     def _singular_values(self) -> tuple[float, float]:
         """The roots of the least and the largest eigenvalue of A'A."""
-        (d, n), values = self._problem.A.shape, torch.linalg.svdvals(self._problem.A.dense).tolist()
+        (d, n), values = (
+            self._problem.A.shape,
+            linalg.svdvals(self._problem.A.dense).tolist(),
+        )
         return values[-1] if n <= d else 0.0, values[0]

@@ -1,113 +1,140 @@
 """Runs the rules of `step_size.py` on stacks: measures their inputs, and applies their results."""
 
-from typing import NamedTuple
+from collections import defaultdict
 
 import torch
 from torch import Tensor
 
 from torchprox.core.devices import like
-from torchprox.stochastic import average, step_size
+from torchprox.stochastic import average, proximal, step_size
+from torchprox.stochastic.pieces import Piece, add_up, pieces_of, total
 from torchprox.stochastic.schedule import Reading
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, scalars, sum_over_shards
 from torchprox.stochastic.step_size import STATE_KEYS, AutomaticStep, Evidence, Sizes
+from torchprox.stochastic.sweep import Direction
 
 
-class Plan(NamedTuple):
-    """The automatic step as one iteration finds it.
+class Adaptation:
+    """The automatic step during one iteration.
 
     Attributes:
         size: `automatic.size`, which is before each tensor's limits and the scheduler's multiplier.
-        step: The iteration's number.
         interval: The iterations that this one's votes stand for; 0 if no vote is due.
     """
 
-    automatic: AutomaticStep
-    size: Tensor
-    step: int
-    interval: int
-    reading: Reading
+    def __init__(self, stacks: list[Stack], reading: Reading) -> None:
+        leader = oldest(stacks)
+        self._stacks, self._reading, self._step = stacks, reading, leader.step
+        self._measured: dict[Stack, list[Tensor]] = defaultdict(list)
+        self.automatic = AutomaticStep(*leader.leading(STATE_KEYS))
+        if new := [stack for stack in stacks if 1 in stack.steps]:
+            self._welcome(new)
+        self.size, self.interval = self.automatic.size, average.steps_due(leader.step)
+
+    def step_sizes(self, stack: Stack) -> Tensor:
+        """The automatic step between each member's limits."""
+        least, most = (stack.scalars(key, changes=False) for key in ("least_step", "trust_limit"))
+        return torch.clamp(like(self.size, most), least, most)
+
+    def measure(self, stack: Stack, found: Direction, weights: Tensor, lag: Tensor) -> None:
+        """Note a piece's `Evidence`, before it moves."""
+        piece, u, metric, gradient, mean = found
+        assert mean is not None
+        if metric is not None:  # the function behind the proximal map is part of the loss
+            length = self.step_sizes(stack).view(())
+            point, step = weights - length * u, length / metric
+            slope = ((point - proximal.apply(piece, point, step)) / step).nan_to_num_(0.0, 0.0, 0.0)
+            gradient, mean, u = gradient + slope, mean + slope, u + slope / metric
+        squared = gradient, mean, weights, u, lag, _offset(piece, weights)
+        products = piece.dots((gradient, lag), (gradient, mean), *zip(squared, squared))
+        self._measured[stack].append(products)
+
+    def adapt(self, finite: Tensor | None, fraction: Tensor | None) -> AutomaticStep:
+        """Count the votes if they are due, pull toward the start, and return the step from here on.
+
+        `finite` is as in `Batch`, and `fraction` is how much of its step this iteration took.
+        """
+        if not self.interval:
+            return self.automatic
+        stacks, example, step = self._stacks, self.size, self._step
+        measured = [add_up(self._measured[stack]) for stack in stacks]
+        evidence = Evidence(*like(sum_over_shards(stacks, measured), example))
+        sizes = Sizes(self._tensors(stacks), evidence.weight_square, evidence)
+        before = step_size.started(self.automatic, sizes, step, None)
+        agreed = scalars(stacks, "agreement", example)
+        agreement = step_size.agreements(agreed, sizes, step)
+        after = step_size.adapted(before, sizes, agreement, self.interval, self._reading.decay)
+        if finite is not None:
+            finite = finite.to(example.device)
+            after = AutomaticStep(*torch.where(finite, torch.stack(after), torch.stack(before)))
+            agreement = torch.where(finite, agreement, agreed)
+        limits = {"least_step": step_size.least_steps(sizes, agreement)}
+        broadcast(stacks, **after.entries(), agreement=agreement, **limits)
+        broadcast(stacks, trust_limit=sizes.trust_limits)
+        self._leave_spare(after)
+
+        pulls = step_size.pulls(after.size, sizes, agreement, step)
+        pulls = pulls if fraction is None else pulls * like(fraction, example)
+        for stack, own in zip(stacks, pulls.split([len(stack.members) for stack in stacks])):
+            # A run with a penalty of its own is to end at that penalty's optimum.
+            if stack.step > 1 and stack.group["prox"] is None:
+                self._pull(stack, like(own, stack.scalars("agreement", changes=False)))
+        return after
+
+    def _leave_spare(self, automatic: AutomaticStep) -> None:
+        """DeepSpeed's universal checkpoints keep the groups, and of the state only Adam's keys."""
+        spare = torch.stack(automatic)
+        kept = tuple(spare.tolist()) if spare.is_cpu else spare
+        for stack in self._stacks:
+            stack.group["spare_step"] = kept
+
+    def _pull(self, stack: Stack, pulls: Tensor) -> None:
+        """Move toward the start. As in a step, entries that get no gradient stay put."""
+        rate = self.interval * self._reading.rates[id(stack.group)]
+        fractions = (pulls * stack.by_age(lambda step: rate * (step > 1))).clamp_max_(1)
+        for piece in pieces_of(stack):
+            offset = _offset(piece, piece.weights())
+            moving = torch.ne(piece.entry("exp_avg", False), 0, out=torch.empty_like(offset))
+            piece.move(offset.mul_(moving), fractions, 1.0)
+        stack.release()
+
+    def _welcome(self, new: list[Stack]) -> None:
+        """Give limits to the parameters that take their first step."""
+        squares = sum_over_shards(new, [total(stack, _weight_squares) for stack in new])
+        sizes = Sizes(self._tensors(new), like(squares, self.automatic.ceiling))
+        if self._step == 1:
+            self.automatic = step_size.started(self.automatic, sizes, 1, self._initial_step())
+        limits = scalars(new, "trust_limit", sizes.weights)
+        limits = torch.where(limits.isinf(), sizes.trust_limits, limits)
+        broadcast(new, **self.automatic.entries(), trust_limit=limits)
+        for stack in new:
+            stack.release()
+
+    def _initial_step(self) -> float | None:
+        """`initial_step` is the first group's step, as in `stats`, and that may be a slow one."""
+        initial, pace = self._stacks[0].group["initial_step"], self._paces(self._stacks)[0]
+        return initial / pace if initial and pace else initial
+
+    def _paces(self, stacks: list[Stack]) -> list[float]:
+        rates = [self._reading.rates[id(stack.group)] for stack in stacks]
+        fastest = max(rates)
+        return [rate / fastest if fastest else 1.0 for rate in rates]
+
+    def _tensors(self, stacks: list[Stack]) -> step_size.Tensors:
+        """A slow group's votes would always ask for longer steps, so they count by its pace."""
+        # Rounded, so that the table that is made of them stays the same from step to step.
+        paces = [round(pace, 2) for pace in self._paces(stacks)]
+        return tuple(
+            (run.spec.matrices, pace, run.length)
+            for stack, pace in zip(stacks, paces)
+            for run in stack.runs
+        )
 
 
-def plan(stacks: list[Stack], reading: Reading) -> Plan:
-    """Read the automatic step. Parameters that take their first step get their limits here."""
-    leader = oldest(stacks)
-    automatic = AutomaticStep(*(leader.states[0][key] for key in STATE_KEYS))
-    if new := [stack for stack in stacks if stack.step == 1]:
-        squares = sum_over_shards(new, [stack.squares(stack.weights()) for stack in new])
-        sizes = Sizes(_tensors(new, reading), like(squares, automatic.ceiling))
-        if leader.step == 1:
-            automatic = step_size.started(automatic, sizes, 1, _initial_step(stacks, reading))
-        _store(new, **automatic.entries(), trust_limit=sizes.trust_limits)
-    return Plan(automatic, automatic.size, leader.step, average.steps_due(leader.step), reading)
+def _weight_squares(piece: Piece) -> Tensor:
+    weights = piece.weights()
+    return piece.dots((weights, weights))[0]
 
 
-def measure(
-    stack: Stack, plan: Plan, gradient: Tensor, mean: Tensor, u: Tensor, metric: Tensor | None
-) -> Tensor:
-    """The rows of `Evidence` for one stack, before it moves."""
-    weights = stack.weights()
-    if metric is not None:  # the function behind the proximal map is part of the loss
-        length = stack.step_sizes(plan.size)
-        point, step = weights - length * u, length / metric
-        subgradient = ((point - stack.apply_prox(point, step)) / step).nan_to_num_(0.0, 0.0, 0.0)
-        gradient, mean, u = gradient + subgradient, mean + subgradient, u + subgradient / metric
-    lag, offset = (
-        average.lag(stack.entry(key, changes=False), weights) for key in ("anchor", "start")
-    )
-    products = stack.dots(gradient, lag), stack.dots(gradient, mean)
-    return torch.stack([*products, *map(stack.squares, (gradient, mean, weights, u, lag, offset))])
-
-
-def adapt(
-    stacks: list[Stack], plan: Plan, measured: list[Tensor], fraction: Tensor | None
-) -> AutomaticStep:
-    """Count the votes if they are due, pull toward the start, and return the step from here on.
-
-    `fraction` is how much of its step this iteration took, if perhaps not all.
-    """
-    if not plan.interval:
-        return plan.automatic
-    example, reading = plan.automatic.ceiling, plan.reading
-    evidence = Evidence(*like(sum_over_shards(stacks, measured), example))
-    sizes = Sizes(_tensors(stacks, reading), evidence.weight_square, evidence.direction_square)
-    before = step_size.started(plan.automatic, sizes, plan.step, None)
-    agreement = step_size.agreements(scalars(stacks, "agreement", example), evidence, plan.step)
-    after = step_size.adapted(before, sizes, evidence, agreement, plan.interval, reading.decay)
-    least = step_size.least_steps(sizes, evidence, agreement)
-    limits = {"agreement": agreement, "least_step": least, "trust_limit": sizes.trust_limits}
-    _store(stacks, **after.entries(), **limits)
-
-    pulls = step_size.pulls(after.size, sizes, evidence, agreement, plan.step)
-    pulls = pulls if fraction is None else pulls * like(fraction, example)
-    for stack, own in zip(stacks, pulls.split([len(stack.states) for stack in stacks])):
-        # A run with a penalty of its own is to end at that penalty's optimum.
-        if stack.step > 1 and stack.group["prox"] is None:
-            _pull(stack, (own * (plan.interval * reading.rates[id(stack.group)])).clamp_max(1))
-    return after
-
-
-def _initial_step(stacks: list[Stack], reading: Reading) -> float | None:
-    """`initial_step` is the first group's step, as in `stats`, and that may be a slow one."""
-    initial, rates = stacks[0].group["initial_step"], [reading.rates[id(s.group)] for s in stacks]
-    return initial * max(rates) / rates[0] if initial and rates[0] else initial
-
-
-def _pull(stack: Stack, fractions: Tensor) -> None:
-    """Move toward the start. As in a step, entries that get no gradient stay put."""
-    offset = average.lag(stack.weights(), stack.entry("start", changes=False))
-    offset.mul_(stack.entry("exp_avg", changes=False) != 0)
-    stack.move(offset, stack.per_member(like(fractions, offset)), 1.0)
-
-
-def _store(stacks: list[Stack], **entries: Tensor) -> None:
-    for key, values in entries.items():
-        broadcast(stacks, key, values)
-
-
-def _tensors(stacks: list[Stack], reading: Reading) -> list[tuple[tuple[int, ...], float]]:
-    """Each tensor's shape and pace. A slow group's votes would always ask for longer steps."""
-    rates = [reading.rates[id(stack.group)] for stack in stacks]
-    fastest = max(rates)
-    # Rounded, so that the table that is made of them stays the same from step to step.
-    paces = [round(rate / fastest, 2) if fastest else 1.0 for rate in rates]
-    return [(s.spec.matrices, pace) for s, pace in zip(stacks, paces) for _ in s.states]
+def _offset(piece: Piece, weights: Tensor) -> Tensor:
+    return average.lag(weights, piece.entry("start", changes=False).to(weights.dtype))

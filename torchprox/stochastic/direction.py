@@ -1,72 +1,59 @@
-"""The direction for one matrix: Adam with Nesterov's look-ahead, in the factors' eigenbases.
+"""The direction for a piece: Adam with Nesterov's look-ahead, in the factors' eigenbases.
 
-This is SOAP (Vyas and others). With no factors it is the diagonal metric. Leading dimensions
-count independent matrices, so the same code serves a stack of them.
+This is SOAP (Vyas and others). With no factors it is the diagonal metric.
 """
-
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchprox.core.devices import constant
-from torchprox.stochastic.kronecker import Factor, rotate, rotate_back
+from torchprox.stochastic.pieces import Piece
+from torchprox.stochastic.rotation import Rotation
 
 # Adam's entries stay below about this. Our moments lie in different bases, so without the clip a
 # user who zeroes rows of both, as when resetting neurons, would get steps 50 times too long.
 _LARGEST_ENTRY = 3.0
 
 
-@dataclass(slots=True)
-class Moments:
-    """`exp_avg` is Adam's. `exp_avg_sq` is Adam's for the gradients in the factors' bases.
-
-    `unrotated` marks the tensors whose bases a refresh makes the identity.
-    """
-
-    step: int
-    exp_avg: Tensor
-    exp_avg_sq: Tensor
-    factors: list[Factor]
-    unrotated: Tensor | None = None
-
-
 def direction(
-    gradient: Tensor, moments: Moments, betas: tuple[float, float], eps: float, eps_square: Tensor
+    piece: Piece, gradient: Tensor, rotation: Rotation | None, narrow: Tensor, eps_square: Tensor
 ) -> Tensor:
     """Take in a gradient, and return the direction u of the step `x -= t u`.
 
-    `eps_square` is added to each squared entry of the gradient, and `eps` to the denominator.
+    `narrow` is the gradient in the rotation's dtype. `eps_square` is added to its squared entries.
     """
-    beta1, beta2 = betas
-    step, factors = moments.step, moments.factors
-    for factor in factors:
-        factor.observe(gradient)
-        if factor.is_due(step):
-            factor.refresh(moments.exp_avg_sq, moments.unrotated)
+    beta1, beta2 = piece.stack.group["betas"]
+    mean, square = piece.entry("exp_avg"), piece.entry("exp_avg_sq")
+    scratch = torch.empty_like(square)
 
-    moments.exp_avg_sq.lerp_(_square(rotate(gradient, factors), eps_square), 1 - beta2)
-    moments.exp_avg.lerp_(gradient, 1 - beta1)
+    rotated = rotation.into_bases(narrow) if rotation else gradient
+    square.lerp_(torch.addcmul(eps_square, rotated, rotated, out=scratch), 1 - beta2)
+    mean.lerp_(gradient, 1 - beta1)
 
-    u = rotate(moments.exp_avg.lerp(gradient, 1 - beta1), factors)  # Nesterov's look-ahead
-    correction = (1 - beta2**step) ** 0.5
-    scale = correction / (1 - beta1 ** (step + 1))
-    u = _scaled_product(u, _inverse_root(moments.exp_avg_sq, eps * correction), scale)
-    if not factors:
-        return u
-    u = rotate_back(u.clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY), factors)
+    u = torch.lerp(mean, gradient, 1 - beta1)  # Nesterov's look-ahead
+    if not rotation:
+        return _divided(piece, u, square, scratch)
+    u = _divided(piece, rotation.into_bases(rotation.narrow(u)), square, scratch)
+    u[: rotation.size].clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY)
     # Rotations spread the move over all entries, but those that get no gradient must stay put.
-    return u.mul_(torch.ne(moments.exp_avg, 0, out=torch.empty_like(u)))
+    return torch.ne(mean, 0, out=scratch).mul_(rotation.out_of_bases(u))
 
 
-def _square(gradient: Tensor, eps_square: Tensor) -> Tensor:
-    return torch.addcmul(eps_square, gradient, gradient)
+def _divided(piece: Piece, mean: Tensor, square: Tensor, scratch: Tensor) -> Tensor:
+    """`mean / (sqrt(square) + eps)` in place, with Adam's corrections of both moments' bias."""
+    stack = piece.stack
+    (beta1, beta2), eps = stack.group["betas"], stack.group["eps"]
 
+    def root(step: int) -> float:
+        return (1 - beta2**step) ** 0.5
 
-def _inverse_root(square: Tensor, eps: float) -> Tensor:
-    return square.sqrt().add_(eps).reciprocal_() if eps else square.rsqrt()
-
-
-def _scaled_product(a: Tensor, b: Tensor, scale: float) -> Tensor:
-    """`a *= scale * b`, in one pass."""
-    return torch.addcmul(constant(0.0, a.dtype, a.device), a, b, value=scale, out=a)
+    if eps:
+        piece.scale(torch.sqrt(square, out=scratch), stack.by_age(lambda step: 1 / root(step)))
+        scratch.add_(eps).reciprocal_()
+    else:
+        torch.rsqrt(square, out=scratch)
+    scale = stack.by_age(lambda step: (1 if eps else root(step)) / (1 - beta1 ** (step + 1)))
+    if isinstance(scale, Tensor):
+        return mean.mul_(piece.scale(scratch, scale))
+    zero = constant(0.0, scratch.dtype, scratch.device)
+    return torch.addcmul(zero, mean, scratch, value=scale, out=mean)  # in one pass

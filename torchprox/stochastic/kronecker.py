@@ -6,15 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox.core.devices import exact_products
+from torchprox.core import linalg
 from torchprox.core.distributed import Ranks
 from torchprox.core.shards import Shards
+from torchprox.core.tf32 import exact_products
 
 _COVARIANCE_DECAY = 0.98  # a memory of 50 steps, which spans the time between two refreshes
 _LONGEST_INTERVAL = 32  # steps between refreshes; the bases would otherwise go stale in a long run
 _SHIFT = 1e-5  # of the trace: keeps the basis where the covariance is singular
 _BINS_PER_E = 4  # eigenvalues are sorted coarsely, so that rounding does not reorder near ties
 _GRAM_SHIFTS = (1e-4, 1e-6, 0.0)  # shifted Cholesky QR (Fukaya and others), a pass for each
+
+
+def is_due(step: int) -> bool:
+    """Bases change fastest early on, so refreshes come about every sqrt(step) / 2 steps."""
+    return step % min(_LONGEST_INTERVAL, 1 << max(0, step.bit_length() // 2 - 1)) == 0
 
 
 @dataclass(slots=True)
@@ -24,30 +30,31 @@ class Factor:
     Attributes:
         covariance, basis: Of shape (..., order, order), with an axis more for diagonal blocks.
         shards: How the matrices are spread over ranks. Each rank holds the whole factor.
-        replicas: The ranks that hold this factor, and share the work of refreshing it.
     """
 
     axis: int
     covariance: Tensor
     basis: Tensor
-    shards: Shards | None
-    replicas: tuple[Ranks, ...]
+    shards: Shards | None = None
 
-    def observe(self, gradient: Tensor) -> None:
+    def observe(self, gradient: Tensor, forgets: bool = True) -> None:
         """Add G G' (left) or G'G (right) to the running covariance."""
-        covariance = self.covariance
+        covariance, decay = self.covariance, _COVARIANCE_DECAY if forgets else 1.0
         if self.shards:
             gradient = self.shards.make_whole(gradient, self.axis)
         rows = gradient if self.axis == -2 else gradient.mT
         if covariance.ndim > rows.ndim:
             rows = rows.unflatten(-2, covariance.shape[-3:-1])
-        if self.shards:
-            covariance.mul_(_COVARIANCE_DECAY).add_(self.shards.sum_over_matrix(rows @ rows.mT))
+        if self.shards or rows.dtype is not covariance.dtype:
+            product = rows @ rows.mT
+            if self.shards:
+                product = self.shards.sum_over_matrix(product.to(covariance.dtype))
+            torch.add(product, covariance, alpha=decay, out=covariance)
         elif covariance.ndim == 2:
-            covariance.addmm_(rows, rows.mT, beta=_COVARIANCE_DECAY)
+            covariance.addmm_(rows, rows.mT, beta=decay)
         else:
             rows = rows.flatten(0, -3)
-            covariance.flatten(0, -3).baddbmm_(rows, rows.mT, beta=_COVARIANCE_DECAY)
+            covariance.flatten(0, -3).baddbmm_(rows, rows.mT, beta=decay)
 
     def multiply(self, matrices: Tensor, by: Tensor) -> Tensor:
         """B' X on the left, or X B on the right, where B is shaped like the basis."""
@@ -57,41 +64,37 @@ class Factor:
             product = by.mT @ matrices if self.axis == -2 else matrices @ by
         elif self.axis == -2:
             product = (by.mT @ matrices.unflatten(-2, by.shape[-3:-1])).flatten(-3, -2)
+        elif matrices.ndim == 2:  # straight into place, which saves a copy
+            product = matrices.new_empty(matrices.shape)
+            torch.bmm(_column_blocks(matrices, by), by, out=_column_blocks(product, by))
         else:
-            blocks = matrices.unflatten(-1, by.shape[-3:-1]).transpose(-2, -3)
-            product = (blocks @ by).transpose(-2, -3).flatten(-2)
+            product = (_column_blocks(matrices, by) @ by).transpose(-2, -3).flatten(-2)
         return self.shards.split_again(product, self.axis) if self.shards else product
 
-    @staticmethod
-    def is_due(step: int) -> bool:
-        """Bases change fastest early on, so refreshes come about every sqrt(step) / 2 steps."""
-        return step % min(_LONGEST_INTERVAL, 1 << max(0, step.bit_length() // 2 - 1)) == 0
+    def refresh(
+        self, replicas: tuple[Ranks, ...], unrotated: Tensor, waits: Tensor | None
+    ) -> Tensor:
+        """Move the basis toward the eigenvectors. Return what carries a second moment over to it.
 
-    def refresh(self, exp_avg_sq: Tensor, unrotated: Tensor | None = None) -> None:
-        """Move the basis toward the eigenvectors, and carry the second moment over to it.
-
-        The matrices that `unrotated` marks get the identity instead.
+        Args:
+            replicas: The ranks that hold this factor, and share the work.
+            unrotated, waits: Mark the tensors that get the identity, and those to leave alone.
         """
-        old = self.basis
+        old, replicas = self.basis, self.shards.holders if self.shards else replicas
         batch = math.prod(old.shape[:-2]), *old.shape[-2:]
-        new = _next_bases(self.covariance.view(batch), old.view(batch), self.replicas).view_as(old)
-        if unrotated is not None:
-            identity = torch.eye(new.shape[-1], dtype=new.dtype, device=new.device)
-            new = torch.where(unrotated.view(-1, *[1] * (new.ndim - 1)), identity, new)
-        exp_avg_sq.copy_(self.multiply(exp_avg_sq, (old.mT @ new).square_()))
+        new = _next_bases(self.covariance.view(batch), old.view(batch), replicas).view_as(old)
+        marks = -1, *[1] * (new.ndim - 1)
+        identity = torch.eye(new.shape[-1], dtype=new.dtype, device=new.device)
+        new = torch.where(unrotated.view(marks), identity, new)
+        if waits is not None:
+            new = torch.where(waits.view(marks), old, new)
+        overlap = (old.mT @ new).square_()
         old.copy_(new)
+        return overlap
 
 
-def rotate(matrices: Tensor, factors: list[Factor]) -> Tensor:
-    for factor in factors:
-        matrices = factor.multiply(matrices, factor.basis)
-    return matrices
-
-
-def rotate_back(matrices: Tensor, factors: list[Factor]) -> Tensor:
-    for factor in factors:
-        matrices = factor.multiply(matrices, factor.basis.mT)
-    return matrices
+def _column_blocks(matrices: Tensor, basis: Tensor) -> Tensor:
+    return matrices.unflatten(-1, basis.shape[-3:-1]).transpose(-2, -3)
 
 
 def _next_bases(covariances: Tensor, bases: Tensor, replicas: tuple[Ranks, ...]) -> Tensor:
@@ -110,7 +113,7 @@ def _orthogonal_iteration(covariances: Tensor, bases: Tensor) -> Tensor:
     trace = covariances.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1)
     scaled = covariances / trace.clamp_min(torch.finfo(trace.dtype).tiny)
     image = torch.baddbmm(bases, scaled, bases, beta=_SHIFT)
-    bins = (image * bases).sum(1, keepdim=True).log().mul(_BINS_PER_E).round()
+    bins = (image * bases).sum(1, keepdim=True).abs_().log_().mul(_BINS_PER_E).round()
     image = image.gather(2, bins.argsort(dim=2, descending=True, stable=True).expand_as(image))
     return householder_qr(image) if image.is_cpu else cholesky_qr(image)
 
@@ -129,7 +132,7 @@ def cholesky_qr(matrices: Tensor) -> Tensor:
     for shift in _GRAM_SHIFTS:
         matrices = matrices / torch.linalg.vector_norm(matrices, dim=1, keepdim=True)
         gram = torch.baddbmm(identity, matrices.mT, matrices, beta=shift * len(identity) ** 0.5)
-        triangle, failure = torch.linalg.cholesky_ex(gram, upper=True)
-        matrices = torch.linalg.solve_triangular(triangle, matrices, upper=True, left=False)
+        triangle, failure = linalg.cholesky_ex(gram, upper=True)
+        matrices = linalg.solve_triangular(triangle, matrices, upper=True, left=False)
         failures.append(failure)
     return torch.where(torch.stack(failures).any(0).view(-1, 1, 1), identity, matrices)

@@ -11,6 +11,7 @@ SIDES = {"left": -2, "right": -1}
 _ALWAYS_WHOLE = 256  # a factor this small is cheap, however thin its matrix
 _FREE_STATE = 2**19  # numbers that a factor may take even where its matrix has fewer
 _MOST_BLOCKS = 32  # more, as on a vocabulary, would link too few rows to be worth their cost
+_LONGEST_ROW = 2**14  # a longer one is a table or a wrapper's flat partition, and feeds no neuron
 # Batches are larger on an accelerator, so there rotations are a smaller part of a step's cost.
 _CPU_MAX_FACTOR, _ACCELERATOR_MAX_FACTOR = 320, 512
 
@@ -31,6 +32,10 @@ def matrix_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) == 3 and shape[0] <= min(shape[1:]):
         return tuple(shape)
     return shape[0], math.prod(shape[1:])
+
+
+def fan_in(matrices: tuple[int, ...]) -> int:
+    return min(max(1, matrices[-1]), _LONGEST_ROW)
 
 
 def factor_order(side: int, other: int, max_factor: int) -> int:

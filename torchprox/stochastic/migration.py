@@ -15,11 +15,12 @@ from torchprox.core import distributed
 from torchprox.core.checkpoint import CheckpointError, Entries
 from torchprox.core.optimizer import Group
 from torchprox.stochastic import layout
-from torchprox.stochastic.kronecker import Factor, rotate_back
+from torchprox.stochastic.kronecker import Factor
 from torchprox.stochastic.state import WEIGHT_COPIES, StateSpec
 from torchprox.stochastic.step_size import STATE_KEYS, first_age
 
 _ADDED_IN_3 = {"agreement", "least_step", "edit_height", "edited"}
+NEW_OPTIONS = {"initial_step": None, "full_precision": False}
 
 
 def is_version_1(state: Any) -> bool:
@@ -36,7 +37,8 @@ def is_old(state: Any) -> bool:
 def upgrade(version: int, groups: list[Group], states: dict[Tensor, Any]) -> None:
     """In place. Copies of the weights that a format lacks start at the next step's weights."""
     for group in groups:
-        group.setdefault("initial_step", None)
+        for key, value in (NEW_OPTIONS | {"spare_step": None}).items():
+            group.setdefault(key, value)
         if isinstance(group.get("max_lr"), float):  # OneCycleLR's rates were over this
             group.update(peak_lr=group["max_lr"], absolute_lr=True)
     if version == 1:
@@ -54,15 +56,18 @@ def upgrade(version: int, groups: list[Group], states: dict[Tensor, Any]) -> Non
 
 def _upgraded_2(parameter: Tensor, group: Group, old: Entries) -> Entries:
     """Only adds keys, so that the loader still checks the old ones."""
-    blank = StateSpec(parameter, group).repaired(parameter, {})
-    new = {key: blank[key] for key in blank.keys() & _ADDED_IN_3} | old
+    spec = StateSpec(parameter, group)
+    new = {key: spec.blank(parameter, key) for key in _ADDED_IN_3.intersection(spec.keys)} | old
     if group["automatic"]:
-        new["age"] = blank["age"] + first_age(int(old["step"]))
+        new["age"] = spec.blank(parameter, "age") + first_age(int(old["step"]))
         if "anchor" in old:
-            # A run at its ceiling had left its start far behind, and is to keep its long step.
-            far = float(old["damping"]) > 0.5
-            new["start"] = torch.zeros_like(old["anchor"]) if far else old["anchor"].clone()
+            new["start"] = guessed_start(old["anchor"], old["damping"])
     return new
+
+
+def guessed_start(weights: Tensor, damping: Tensor) -> Tensor:
+    """A run at its ceiling has left its start far behind, and is to keep its long step."""
+    return torch.zeros_like(weights) if float(damping) > 0.5 else weights.detach().clone()
 
 
 def _upgrade_groups_1(groups: list[Group], states: dict[Tensor, Any]) -> None:
@@ -102,7 +107,7 @@ def _upgraded_1(parameter: Tensor, group: Group, old: Entries, common: Entries) 
     if parameter.numel() and mean.shape != flat:
         raise ValueError(f"{tuple(mean.shape)} is not {flat}")
     old_factors = {
-        side: Factor(axis, saved[f"{side}_covariance"], saved[f"{side}_basis"], None, ())
+        side: Factor(axis, saved[f"{side}_covariance"], saved[f"{side}_basis"])
         for side, axis in layout.SIDES.items()
         if f"{side}_basis" in saved
     }
@@ -121,7 +126,9 @@ def _upgraded_1(parameter: Tensor, group: Group, old: Entries, common: Entries) 
         real = matrix.reshape(real_shape).contiguous()
         return torch.view_as_complex(real) if parameter.is_complex() else real
 
-    new["exp_avg"] = shaped(rotate_back(mean, [*old_factors.values()]) * (1 - beta1**step))
+    for factor in old_factors.values():
+        mean = factor.multiply(mean, factor.basis.mT)
+    new["exp_avg"] = shaped(mean * (1 - beta1**step))
     new["exp_avg_sq"] = shaped(square * (1 - beta2**step))
     if "remainder" in saved:
         new["remainder"] = shaped(saved["remainder"])
@@ -147,7 +154,7 @@ def _recut(factor: Factor, shape: tuple[int, ...]) -> Factor:
     covariance = blocks(factor.covariance)
     nested = order % old_order == 0
     basis = blocks(factor.basis) if nested else torch.linalg.eigh(covariance).eigenvectors.flip(-1)
-    return Factor(factor.axis, covariance, basis, None, ())
+    return Factor(factor.axis, covariance, basis)
 
 
 def _carried_over(square: Tensor, old: Factor, new: Factor | None) -> Tensor:

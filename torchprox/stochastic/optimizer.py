@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core import distributed
+from torchprox.core import distributed, precision
 from torchprox.core.checkpoint import CheckpointError, Entries, check_entries
 from torchprox.core.devices import refuse_graph_capture
 from torchprox.core.distributed import Ranks
@@ -24,13 +24,13 @@ from torchprox.core.options import (
     warn_ineffective,
 )
 from torchprox.core.oracle import as_loss
-from torchprox.core.precision import full_precision
 from torchprox.core.torch_private import eager
 from torchprox.stochastic import layout, migration, schedule, swap, wrappers
+from torchprox.stochastic.planning import GroupPlan
 from torchprox.stochastic.proximal import Prox, check_prox
 from torchprox.stochastic.running_statistics import Batches
-from torchprox.stochastic.stacks import Stack
-from torchprox.stochastic.state import WEIGHT_COPIES, Shared, StateSpec, kind_of
+from torchprox.stochastic.stacks import Member, Stack, oldest
+from torchprox.stochastic.state import MOMENTS, WEIGHT_COPIES, Shared, StateSpec, kind_of
 from torchprox.stochastic.step import take_step
 from torchprox.stochastic.step_size import STATE_KEYS
 
@@ -45,6 +45,7 @@ _OPTIONS = (
     "max_factor",
     "prox",
     "initial_step",
+    "full_precision",
 )
 
 
@@ -82,6 +83,7 @@ class StochasticBundle(Optimizer):
             one. Only the shape of their schedule is then used.
         initial_step: Where the search for the step size starts, in the units of
             `stats["step_size"]`. None starts with a very short step.
+        full_precision: Rotate in float32 even on an accelerator that is quicker in bfloat16.
         prox: A proximal map `p(x, step)`, applied to each tensor, whose function joins the loss.
         process_group: The ranks over which a given loss is averaged. None is the default group,
             and False turns averaging off.
@@ -123,6 +125,7 @@ class StochasticBundle(Optimizer):
         max_factor: int | None = None,
         automatic: bool = False,
         initial_step: float | None = None,
+        full_precision: bool = False,
         prox: Prox | None = None,
         process_group: Any = None,
         replicas: Any = None,
@@ -132,7 +135,8 @@ class StochasticBundle(Optimizer):
         # Wrappers and schedulers read defaults["lr"] as a number.
         rate = 1.0 if lr is None else lr
         values = rate, betas, eps, weight_decay, metric, lower_bound, maximize, max_factor
-        super().__init__(params, dict(zip(_OPTIONS, (*values, prox, initial_step))), process_group)
+        defaults = dict(zip(_OPTIONS, (*values, prox, initial_step, full_precision)))
+        super().__init__(params, defaults, process_group)
         if initial_step is not None and not any(g["automatic"] for g in self.param_groups):
             warn_ineffective("initial_step", "when lr is a number")
         if all(group["metric"] == "diagonal" for group in self.param_groups):
@@ -144,6 +148,7 @@ class StochasticBundle(Optimizer):
         self._automatic, self._ignores_rates = no_rate, automatic
         self._replicas = Ranks(False if replicas is None else replicas)
         self._specs: dict[tuple[Any, ...], StateSpec] = {}
+        self._plans: dict[int, Any] = {}
         self._flattening = wrappers.FlatteningWatch()
         self._holds_average = False
 
@@ -156,7 +161,7 @@ class StochasticBundle(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._configure(False, False, None)
-        defaults = dict.fromkeys(_OPTIONS) | state["defaults"]  # older formats lack some
+        defaults = {"prox": None} | migration.NEW_OPTIONS | state["defaults"]
         super().__setstate__(state | {"defaults": defaults})
 
     def add_param_group(self, param_group: Group) -> None:
@@ -165,7 +170,7 @@ class StochasticBundle(Optimizer):
         rate = param_group.get("lr", None if self._automatic else self.defaults["lr"])
         check_number("lr", plain(rate), optional=True)
         keys = schedule.new_keys(rate, self.param_groups, self._ignores_rates)
-        group = {"iteration": 0, **keys, **param_group, "lr": keys["lr"]}
+        group = {"iteration": 0, "spare_step": None, **keys, **param_group, "lr": keys["lr"]}
         if self.param_groups:  # which a checkpoint may have changed
             group.setdefault("initial_step", self.param_groups[0]["initial_step"])
         if group.get("prox", self.defaults["prox"]) is not None:
@@ -190,7 +195,7 @@ class StochasticBundle(Optimizer):
         check_number("lower_bound", group["lower_bound"], optional=True)
         check_number("max_factor", group["max_factor"], at_least=1, integer=True, optional=True)
         check_choice("metric", group["metric"], ("kronecker", "diagonal"))
-        for name in ("maximize", "automatic", "absolute_lr"):
+        for name in ("maximize", "automatic", "absolute_lr", "full_precision"):
             check_choice(name, group.get(name), (False, True))
 
     @eager
@@ -213,7 +218,7 @@ class StochasticBundle(Optimizer):
             loss = loss if returned is None else returned
         parameters = (p for group in self.param_groups for p in group["params"])
         device = next((p.device for p in parameters), torch.device("cpu"))
-        with torch.inference_mode(False), full_precision(device):
+        with torch.inference_mode(False), precision.full_precision(device):
             # Before anything can return, since the other ranks wait in this mean.
             mean_loss = None if loss is None else self._ranks.mean(as_loss(loss, device))
             afresh = not any(self.state.values())
@@ -222,7 +227,7 @@ class StochasticBundle(Optimizer):
                     warn_ineffective("lower_bound", "unless step is given loss= or a closure")
                 replicas = (self._replicas,) if self._replicas.size > 1 else ()
                 record = take_step(self.param_groups, stacks, mean_loss, replicas)
-                self._record = {"iteration": self._count_call(afresh), **record}
+                self._record = {"iteration": self._count_call(stacks, afresh), **record}
         return loss
 
     def averaged(
@@ -290,30 +295,43 @@ class StochasticBundle(Optimizer):
                     states[p] = state
         return states
 
-    def _count_call(self, afresh: bool) -> int:
+    def _count_call(self, stacks: list[Stack], afresh: bool) -> int:
         """Counted in the groups, since no one parameter need take part in every step."""
         count = 1 if afresh else 1 + max(group["iteration"] for group in self.param_groups)
+        if self._flattening.are_pieces(p for stack in stacks for p in stack.parameters):
+            count = oldest(stacks).step
         for group in self.param_groups:
             group["iteration"] = count
         return count
 
     def _stacks(self) -> list[Stack]:
         """The parameters that have gradients, with their states made ready."""
-        stacks: list[Stack] = []
+        plans, self._plans = self._plans, {}
+        stacks = []
         for group in self.param_groups:
-            filling: dict[tuple[StateSpec, int], Stack] = {}
-            for parameter in group["params"]:
-                if (gradient := parameter.grad) is None:
-                    continue
-                spec, state = self._spec(parameter, group), self.state.setdefault(parameter, {})
-                if not spec.fits(state) or not (step := int(state["step"])):
-                    step = self._repair(parameter, group, spec)
-                stack = filling.get((spec, step))
-                if stack is None or stack.is_full or group["prox"] is not None:
-                    stacks.append(stack := Stack(group, spec, step + 1))
-                    filling[spec, step] = stack
-                stack.add(parameter, state, gradient)
+            plan = plans.pop(id(group), None)
+            own = plan.stacks() if plan and plan.holds(self.state) else None
+            if own is None or any(1 in stack.steps for stack in own):
+                plan = own = None  # first, since it keeps the old buffers in memory
+                plan = GroupPlan(group, self._members(group))
+                own = plan.stacks()
+            self._plans[id(group)] = plan
+            stacks += own
         return stacks
+
+    def _members(self, group: Group) -> list[Member]:
+        """The parameters that step now, and those that have done so and still could."""
+        members = []
+        for parameter in group["params"]:
+            if parameter.grad is None and not self.state.get(parameter):
+                continue
+            spec, state = self._spec(parameter, group), self.state.setdefault(parameter, {})
+            if not (spec.fits(state) and int(state["step"])):
+                if parameter.grad is None:
+                    continue
+                self._repair(parameter, group, spec)
+            members.append(Member(parameter, state, spec))
+        return members
 
     def _spec(self, parameter: Tensor, group: Group) -> StateSpec:
         if group["max_factor"] is None:  # settled this late, since a model may be moved first
@@ -325,8 +343,8 @@ class StochasticBundle(Optimizer):
             spec = self._specs[kind] = StateSpec(parameter, group)
         return spec
 
-    def _repair(self, parameter: Tensor, group: Group, spec: StateSpec) -> int:
-        """Make or repair a parameter's state in place, and return its count of steps."""
+    def _repair(self, parameter: Tensor, group: Group, spec: StateSpec) -> None:
+        """Make or repair a parameter's state in place."""
         state = self.state[parameter]
         if migration.is_old(state):  # ZeroRedundancyOptimizer loads by assignment
             self._adopt_old_states()
@@ -336,10 +354,12 @@ class StochasticBundle(Optimizer):
             other: Entries = next((own for own in self.state.values() if STATE_KEYS[0] in own), {})
             missing = {*STATE_KEYS, *Shared._fields} - state.keys()
             state |= {key: other[key].clone() for key in other.keys() & missing}
+            if missing.issuperset(STATE_KEYS) and group.get("spare_step") is not None:
+                state |= zip(STATE_KEYS, torch.as_tensor(group["spare_step"]).clone())
+                state.setdefault("start", migration.guessed_start(parameter, state["damping"]))
         repaired = (spec.repaired if int(state.get("step", 0)) else spec.fresh)(parameter, state)
         state.clear()
         state.update(repaired)
-        return int(state["step"])
 
     def _adopt_old_states(self) -> None:
         states = {p: state for p, state in self.state.items() if migration.is_old(state)}
@@ -349,6 +369,14 @@ class StochasticBundle(Optimizer):
             self.state[parameter].clear()
             self.state[parameter].update(state)
 
+    def state_dict(self) -> dict[str, Any]:
+        """The state as tensors and plain numbers, which `weights_only=True` can load."""
+        packed = super().state_dict()
+        for group in packed["param_groups"]:
+            if isinstance(spare := group.get("spare_step"), Tensor):
+                group["spare_step"] = None if spare.is_meta else tuple(spare.tolist())
+        return packed
+
     def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
         migration.upgrade(version, groups, saved)
 
@@ -356,6 +384,9 @@ class StochasticBundle(Optimizer):
         """With blank states for parameters yet to step, so that a checkpoint's keys are fixed."""
         if any(map(migration.is_old, self.state.values())):
             self._adopt_old_states()
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        if not any(self.state.values()) and wrappers.may_shard_later(parameters):
+            return {}
         exported = {}
         for group in self.param_groups:
             for p in group["params"]:
@@ -378,12 +409,26 @@ class StochasticBundle(Optimizer):
                     if is_lazy(parameter):
                         raise CheckpointError("a parameter is still lazy; load the model first")
                     spec = self._spec(parameter, group)
-                    states[parameter] = _loaded(parameter, spec, saved[parameter])
-        return lambda: setattr(self, "state", defaultdict(dict, states))
+                    state = _loaded(parameter, spec, saved[parameter])
+                    if not _is_blank(state, spec):  # which a wrapper would leave behind, unsharded
+                        states[parameter] = state
+
+        def install() -> None:
+            self.state, self._plans = defaultdict(dict, states), {}
+
+        return install
 
 
 def _is_empty(state: Any) -> bool:
     return isinstance(state, dict) and not state
+
+
+def _is_blank(state: Entries, spec: StateSpec) -> bool:
+    """Whether a first step would use nothing of it."""
+    if int(state["step"]) or state.keys() - {"step", *spec.keys}:
+        return False
+    kept = (distributed.local(state[key]) for key in (*MOMENTS, *Shared._fields))
+    return not any(not tensor.is_meta and tensor.any() for tensor in kept)
 
 
 def _loaded(parameter: Tensor, spec: StateSpec, saved: Any) -> Entries:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchprox.core.distributed import is_dtensor
 from torchprox.prox import L1, Box
-from torchprox.stochastic.direction import Moments
+from torchprox.stochastic.pieces import Piece
 
 Prox = Callable[[Tensor, Any], Tensor]
 
@@ -25,13 +25,21 @@ def check_prox(prox: Any, parameters: list[Tensor]) -> None:
         raise ValueError("prox needs real parameters that are not sharded.")
 
 
-def metric_and_direction(
-    prox: Prox, moments: Moments, direction: Tensor, beta2: float, eps: float
-) -> tuple[Tensor, Tensor]:
-    """The metric that suits `prox`, and Adam's `direction` changed over to it."""
-    square = moments.exp_avg_sq / (1 - beta2**moments.step)
-    diagonal = square.sqrt().add_(eps)
-    if type(prox) in (L1, Box):
+def metric_and_direction(piece: Piece, direction: Tensor) -> tuple[Tensor, Tensor]:
+    """The metric that suits the group's map, and Adam's `direction` changed over to it."""
+    group = piece.stack.group
+    square = piece.entry("exp_avg_sq") / (1 - group["betas"][1] ** piece.stack.step)
+    diagonal = square.sqrt().add_(group["eps"] or 0.0)
+    if type(group["prox"]) in (L1, Box):
         return diagonal, direction
-    scalar = square.mean().sqrt().add_(eps)
+    scalar = square.mean().sqrt().add_(group["eps"] or 0.0)
     return scalar, direction.mul_(diagonal).div_(scalar)
+
+
+def apply(piece: Piece, point: Tensor, step: Tensor) -> Tensor:
+    """Under a proximal map a piece is one tensor, which the map sees in its own shape."""
+    shape = piece.stack.parameters[0].shape
+    image = piece.stack.group["prox"](point.view(shape), step.view(shape) if step.ndim else step)
+    if getattr(image, "shape", None) != shape:
+        raise ValueError(f"prox must return a tensor shaped like its argument, {tuple(shape)}.")
+    return image.reshape(point.shape)

@@ -1,173 +1,147 @@
-"""Batches parameters of one kind, so that one kernel serves many.
+"""Parameters that share their kernels, and whose state lies side by side in flat buffers.
 
-A stack lasts for one step. It copies its members' tensors together, and copies the results back. A
-stack of one works on the tensors themselves.
+`optimizer.state` stays the truth. Packing a stack points its members' entries at the buffers. What
+is not packed is copied together for one step, and copied back.
 """
 
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchprox.core.checkpoint import Entries
-from torchprox.core.devices import like
-from torchprox.core.distributed import Ranks
+from torchprox.core.devices import like, send
 from torchprox.core.optimizer import Group
 from torchprox.core.shards import sum_over_meshes
 from torchprox.core.space import real_view
-from torchprox.stochastic import layout
-from torchprox.stochastic.direction import Moments
-from torchprox.stochastic.kronecker import Factor
+from torchprox.core.torch_private import flatten, unflatten
 from torchprox.stochastic.state import StateSpec
 
-_CPU_ENTRIES = 2**13  # beyond this, copying costs more than the calls that it saves
-_ACCELERATOR_ENTRIES = 2**25  # bounds the temporaries
-_CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
-
-@dataclass(slots=True)
-class Stack:
-    """Parameters of one group, kind and age. `step` is the number of their coming step."""
-
-    group: Group
+class Member(NamedTuple):
+    parameter: Tensor
+    state: Entries
     spec: StateSpec
-    step: int
-    parameters: list[Tensor] = field(default_factory=list)
-    states: list[Entries] = field(default_factory=list)
-    gradients: list[Tensor] = field(default_factory=list)
-    _copies: list[tuple[list[Tensor], Tensor]] = field(default_factory=list)
 
-    @property
-    def is_full(self) -> bool:
-        most = _CPU_ENTRIES if self.spec.device.type == "cpu" else _ACCELERATOR_ENTRIES
-        return (len(self.states) + 1) * self.spec.size > most
 
-    def add(self, parameter: Tensor, state: Entries, gradient: Tensor) -> None:
-        plain = self.spec.plain
-        self.parameters.append(parameter if plain else real_view(parameter))
-        self.gradients.append(gradient if plain and not gradient.is_sparse else real_view(gradient))
-        self.states.append(state)
+class Run(NamedTuple):
+    """The members `first` to `first + length` of a stack, which have one shape."""
 
-    def gradient(self) -> Tensor:
-        return self._gather(self.gradients, self.spec.local_matrices)
+    spec: StateSpec
+    first: int
+    length: int
 
-    def weights(self) -> Tensor:
-        return self._gather(self.parameters, self.spec.local_matrices)
+    def of(self, values: Sequence[Any]) -> Any:
+        return values[self.first : self.first + self.length]
 
-    def step_sizes(self, shared: Tensor) -> Tensor:
-        """The automatic step between each member's limits."""
-        if len(self.states) == 1:
-            least, most = self.states[0]["least_step"], self.states[0]["trust_limit"]
-        else:  # in one launch
-            keys = "least_step", "trust_limit"
-            limits = torch.stack([state[key] for key in keys for state in self.states])
-            least, most = map(self.per_member, limits.chunk(2))
-        return torch.clamp(like(shared, most), least, most)
+    def stacked(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (self.length, *shape) if self.length > 1 else shape
 
-    def per_member(self, values: Tensor) -> Tensor:
-        """A vector with an entry for each member, shaped to multiply their matrices."""
-        return values.view((-1, *[1] * len(self.spec.matrices)) if len(self.states) > 1 else ())
 
-    def entry(self, key: str, shape: tuple[int, ...] | None = None, changes: bool = True) -> Tensor:
-        """An entry of the members' states, to be changed in place until `write_back`."""
+class Stack:
+    """Parameters of one group, dtype, device and sharding, sorted by shape.
+
+    Attributes:
+        spec: The first member's.
+        steps: The number of each member's coming step, and `step` the largest.
+        views: What is derived from the buffers, and must not outlive them.
+    """
+
+    def __init__(self, group: Group, members: list[Member]) -> None:
+        self.group, self.members, self.spec = group, members, members[0].spec
+        self.parameters = [member.parameter for member in members]
+        self.runs: list[Run] = []
+        for spec, alike in itertools.groupby(member.spec for member in members):
+            self.runs.append(Run(spec, sum(run.length for run in self.runs), len([*alike])))
+        self.size = sum(member.spec.size for member in members)
+        self.is_rotated = any(run.spec.factors for run in self.runs)
+        self.gradients: list[Tensor] = []
+        self.steps: list[int] = []
+        self.step = 0
+        self.views: dict[Any, Any] = {}
+        self._scalars: dict[str, Tensor] = {}
+        self._packed: dict[tuple[str, Run | None], tuple[Entries, int]] = {}
+        self._copies: dict[tuple[str, Run | None], tuple[list[Tensor], Tensor]] = {}
+
+    def pack(self) -> None:
+        """Move the state into buffers. A DTensor's stays, since torch cannot copy a view of one."""
         spec = self.spec
-        if spec.is_direct and len(self.states) == 1:
-            return self.states[0][key]
-        tensors = [state[key] if spec.plain else real_view(state[key]) for state in self.states]
-        stacked = self._gather(tensors, shape or spec.local_matrices)
-        if changes and len(tensors) > 1:
-            self._copies.append((tensors, stacked))
-        return stacked
+        places: list[tuple[str, Run | None]] = [(key, None) for key in ("step", *spec.scalar_keys)]
+        if not spec.shards:
+            places += [(key, None) for key in spec.per_entry_keys]
+            places += [(key, run) for run in self.runs for key in run.spec.factor_keys]
+        for key, run in places:
+            if len(states := self._states(run)) > 1:
+                tensors = [state[key] for state in states]
+                buffer = flatten(tensors)
+                for state, piece in zip(states, unflatten(buffer, tensors)):
+                    state[key] = piece.data  # unlike a view, it lets go of the buffer when moved
+                self._packed[key, run] = states[0], buffer.numel()
 
-    def moments(self, replicas: tuple[Ranks, ...]) -> Moments:
-        spec, refreshes = self.spec, Factor.is_due(self.step)
-        factors = [
-            Factor(
-                layout.SIDES[side],
-                self.entry(f"{side}_covariance", shape),
-                self.entry(f"{side}_basis", shape, changes=refreshes),
-                spec.shards,
-                spec.shards.holders if spec.shards else replicas,
-            )
-            for side, shape in spec.factors.items()
-        ]
-        unrotated = None
-        if factors and refreshes:
-            unrotated = torch.stack([state["edited"] for state in self.states]) > 0.5
-        means = self.entry("exp_avg"), self.entry("exp_avg_sq")
-        return Moments(self.step, *means, factors, unrotated)
+    def holds_buffers(self) -> bool:
+        """False if entries were made anew one by one, and happen to lie where the old ones did."""
+        return self.spec.device.type == "cpu" or all(
+            state[key].untyped_storage().nbytes() == length * state[key].itemsize
+            for (key, _), (state, length) in self._packed.items()
+        )
 
-    def write_back(self) -> None:
-        if self._copies:
-            targets = [tensor for tensors, _ in self._copies for tensor in tensors]
-            pieces = [piece for pair in self._copies for piece in _scatter(*pair)]
-            torch._foreach_copy_(targets, pieces)
-            self._copies = []
+    def begin_step(self, gradients: list[Tensor]) -> None:
+        self.gradients = gradients
+        self.steps = [int(done) + 1 for done in self.scalars("step", changes=False).tolist()]
+        self.step = max(self.steps)
 
-    def move(self, direction: Tensor, steps: Tensor | None, rate: float) -> None:
-        """Subtract `rate * steps * direction` from the parameters."""
-        parameters = self.parameters
-        if len(parameters) == 1 and steps is not None and not self.spec.is_16_bit:
-            (weights,) = parameters
-            shaped = direction if direction.shape == weights.shape else direction.view_as(weights)
-            weights.addcmul_(shaped, steps, value=-rate)
-            return
-        if steps is not None:
-            direction.mul_(steps)
-        if self.spec.is_16_bit:
-            self.set_weights(self.exact_weights().add_(direction, alpha=-rate))
-        else:
-            torch._foreach_add_(parameters, _scatter(parameters, direction), alpha=-rate)
+    def by_age(self, function: Callable[[int], float]) -> float | Tensor:
+        """A function of the coming step's number: one value if the members agree, or one each."""
+        found = {step: function(step) for step in set(self.steps)}
+        if len(values := set(found.values())) == 1:
+            return values.pop()
+        listed = torch.tensor([found[step] for step in self.steps], dtype=self.spec.dtype)
+        return send(listed, self.spec.device)
 
-    def exact_weights(self) -> Tensor:
-        """A copy of the weights, with what 16-bit parameters could not hold of their updates."""
-        if not self.spec.is_16_bit:
-            return self.weights().clone()
-        return self.weights().add_(self.entry("remainder", changes=False))
+    def scalars(self, key: str, changes: bool = True) -> Tensor:
+        """A vector of one number from each member's state, to be changed in place."""
+        if (vector := self._scalars.get(key)) is None:
+            vector = self.entry(key, changes=changes)
+            if len(self.members) == 1 or (key, None) in self._packed:
+                self._scalars[key] = vector
+        return vector
 
-    def set_weights(self, weights: Tensor) -> None:
-        """Set the parameters to `weights`."""
-        rounded = weights.to(self.parameters[0].dtype)
-        torch._foreach_copy_(self.parameters, _scatter(self.parameters, rounded))
-        if self.spec.is_16_bit:
-            torch.sub(weights, rounded, out=self.entry("remainder"))
-            self.write_back()
+    def entry(self, key: str, run: Run | None = None, changes: bool = True) -> Tensor:
+        """An entry of all members' states or one run's, flat and real, to be changed in place."""
+        place = key, run
+        if (flat := self.views.get(place)) is None:
+            if packed := self._packed.get(place):
+                flat = packed[0][key].as_strided((packed[1],), (1,))
+                flat = real_view(flat).view(-1) if flat.is_complex() else flat
+            else:
+                flat = flatten(self._tensors(key, run))
+            self.views[place] = flat
+        if changes and place not in self._packed and len(self._states(run)) > 1:
+            self._copies[place] = self._tensors(key, run), flat
+        return flat
 
-    def apply_prox(self, point: Tensor, step: Tensor) -> Tensor:
-        """A stack with a proximal map has one member, which the map sees in its own shape."""
-        shape = self.parameters[0].shape
-        image = self.group["prox"](point.reshape(shape), step.view(shape) if step.ndim else step)
-        if getattr(image, "shape", None) != shape:
-            raise ValueError(f"prox must return a tensor shaped like its argument, {tuple(shape)}.")
-        return image.reshape(point.shape)
+    def release(self) -> None:
+        """Write copies back. On an accelerator keep no buffer, so that a user can offload them."""
+        for tensors, flat in self._copies.values():
+            torch._foreach_copy_(tensors, unflatten(flat, tensors))
+        self._copies = {}
+        in_place = len(self.members) == 1 or (self._packed and not self.spec.shards)
+        if not (in_place and self.spec.device.type == "cpu"):
+            self.views = {}
 
-    def dots(self, a: Tensor, b: Tensor) -> Tensor:
-        """The inner product of each member's part of two stacked tensors."""
-        if len(self.states) == 1:
-            return a.flatten().dot(b.flatten())[None]
-        return (a * b).flatten(1).sum(1)
+    def leading(self, keys: Sequence[str]) -> Sequence[Tensor]:
+        """Copies of some of the oldest member's scalars."""
+        state = self.members[self.steps.index(self.step)].state
+        return torch.stack([state[key] for key in keys]).unbind()
 
-    def squares(self, stacked: Tensor) -> Tensor:
-        return self.dots(stacked, stacked)
+    def _states(self, run: Run | None) -> list[Entries]:
+        return [member.state for member in (run.of(self.members) if run else self.members)]
 
-    def _gather(self, tensors: list[Tensor], shape: tuple[int, ...]) -> Tensor:
-        stacked = tensors[0]
-        if len(tensors) > 1:  # `cat` is one launch for channels-last tensors too, unlike `stack`
-            stacked = torch.cat(tensors) if stacked.ndim else torch.stack(tensors)
-            shape = (len(tensors), *shape)
-        if stacked.shape != shape:
-            stacked = stacked.reshape(shape)
-        return stacked if stacked.dtype is self.spec.dtype else stacked.to(self.spec.dtype)
-
-
-def _scatter(tensors: list[Tensor], stacked: Tensor) -> list[Tensor]:
-    """Pieces of `stacked` with the tensors' shape and strides, which keep `_foreach` fast."""
-    first = tensors[0]
-    order = _CHANNELS_LAST.get(first.ndim)
-    if order and not first.is_contiguous() and first.is_contiguous(memory_format=order):
-        joined = stacked.reshape(-1, *first.shape[1:]).contiguous(memory_format=order)
-        return list(joined.chunk(len(tensors)))
-    return list(stacked.reshape(len(tensors), *first.shape).unbind())
+    def _tensors(self, key: str, run: Run | None) -> list[Tensor]:
+        tensors = [state[key] for state in self._states(run)]
+        return tensors if self.spec.plain else [*map(real_view, tensors)]
 
 
 def oldest(stacks: list[Stack]) -> Stack:
@@ -176,27 +150,29 @@ def oldest(stacks: list[Stack]) -> Stack:
 
 
 def scalars(stacks: list[Stack], key: str, example: Tensor) -> Tensor:
-    """A number from each member's state, with the dtype and device of `example`."""
-    return torch.stack([like(state[key], example) for stack in stacks for state in stack.states])
+    """A number from each member's state, with the dtype and device of `example`. Read only."""
+    return _joined([like(stack.scalars(key, changes=False), example) for stack in stacks])
 
 
-def broadcast(stacks: list[Stack], key: str, values: Tensor) -> None:
-    """Give each member its own entry of `values`, or its own copy of a single one.
-
-    Entries are replaced and never changed, so a record that holds one stays as it was.
-    """
-    count = sum(len(stack.states) for stack in stacks)
-    entries = iter((values if values.ndim else values.expand(count).clone()).unbind())
-    for stack in stacks:
-        spec = stack.spec
-        same = values.dtype is spec.dtype and values.device == spec.device
-        for state, entry in zip(stack.states, entries):
-            state[key] = entry if same else entry.to(spec.device, spec.dtype)
+def broadcast(stacks: list[Stack], **entries: Tensor) -> None:
+    """Give each member its own entry of each vector, or its copy of each single number."""
+    counts = [len(stack.members) for stack in stacks]
+    for key, values in entries.items():
+        if len(stacks) == 1:
+            stacks[0].scalars(key).copy_(values)
+        else:
+            parts = values.expand(sum(counts)).contiguous().split(counts)
+            torch._foreach_copy_([stack.scalars(key) for stack in stacks], parts)
 
 
 def sum_over_shards(stacks: list[Stack], sums: list[Tensor]) -> Tensor:
-    """Join sums that have a column for each member, and add the other ranks' pieces to them."""
-    joined = torch.cat([like(own, sums[0]) for own in sums], -1) if len(sums) > 1 else sums[0]
+    """Join each stack's columns of sums, and add the other ranks' pieces to them."""
+    joined = _joined([like(own, sums[0]) for own in sums])
     if not any(stack.spec.shards for stack in stacks):
         return joined
-    return sum_over_meshes(joined, [stack.spec.shards for stack in stacks for _ in stack.states])
+    spread = [stack.spec.shards for stack, own in zip(stacks, sums) for _ in range(own.shape[-1])]
+    return sum_over_meshes(joined, spread)
+
+
+def _joined(columns: list[Tensor]) -> Tensor:
+    return torch.cat(columns, -1) if len(columns) > 1 else columns[0]

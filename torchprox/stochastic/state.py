@@ -36,16 +36,19 @@ class Shared(NamedTuple):
     cut_weight: Tensor
 
 
+def state_options(group: Group) -> tuple[int, bool]:
+    """The largest order of a factor, and whether the step size is automatic."""
+    rotated = group["metric"] == "kronecker" and group["prox"] is None
+    return group["max_factor"] if rotated else 0, group["automatic"]
+
+
 def kind_of(parameter: Any, group: Group) -> tuple[Any, ...]:
     """All that decides the shapes and dtypes of a parameter's state."""
     sharding = None
     if type(parameter) is not torch.nn.Parameter and distributed.is_dtensor(parameter):
         sharding = parameter.device_mesh, parameter.placements
-    max_factor = (
-        group["max_factor"] if group["metric"] == "kronecker" and group["prox"] is None else 0
-    )
     tensor = type(parameter), parameter.shape, parameter.dtype, parameter.device
-    return *tensor, sharding, max_factor, group["automatic"]
+    return *tensor, sharding, *state_options(group)
 
 
 class StateSpec:
@@ -58,7 +61,8 @@ class StateSpec:
         dtype: That of the arithmetic: at least float32, and real.
         plain: Whether the parameter is real, and of no tensor subclass.
         is_16_bit: Whether the parameter is narrower than its state.
-        is_direct: Whether its state's tensors can be worked on as they are, with no view.
+        family: What the members of a stack have in common.
+        keys: Those of the state, but for "step".
     """
 
     def __init__(self, parameter: Any, group: Group) -> None:
@@ -75,21 +79,27 @@ class StateSpec:
             Shards(sharding[0], sharding[1], real_shape, self.matrices) if sharding else None
         )
         self.local_matrices = self.shards.matrix_shape if self.shards else self.matrices
-        self.is_direct = self.plain and self.local_matrices == shape
+        self.family = self.plain, dtype, self.device, sharding
         self.whole_factors = layout.factor_shapes(real_shape, max_factor)
         count = self.local_matrices[:-2]
         self.factors = {side: count + s[len(count) :] for side, s in self.whole_factors.items()}
 
         wide = self.dtype.to_complex() if dtype.is_complex else self.dtype
-        self._per_entry = [*MOMENTS, "anchor", *["remainder"] * self.is_16_bit]
-        self._entries = dict.fromkeys(self._per_entry, (shape, wide))
+        self.per_entry_keys = [*MOMENTS, "anchor", *["remainder"] * self.is_16_bit]
+        self._entries = dict.fromkeys(self.per_entry_keys, (shape, wide))
         if automatic:  # the pull's strength does not depend on the start, so few digits will do
-            self._per_entry.append("start")
+            self.per_entry_keys.append("start")
             self._entries["start"] = shape, torch.bfloat16 if dtype is torch.float32 else dtype
         for side, factor in self.whole_factors.items():
             self._entries |= {f"{side}_{p}": (factor, self.dtype) for p in ("covariance", "basis")}
-        scalars = [*Shared._fields, *_AUTOMATIC_KEYS * automatic, *_EDIT_KEYS * bool(self.factors)]
-        self._entries |= dict.fromkeys(scalars, ((), self.dtype))
+        self.factor_keys = [key for key in _FACTOR_KEYS if key in self._entries]
+        self.scalar_keys = (
+            *Shared._fields,
+            *_AUTOMATIC_KEYS * automatic,
+            *_EDIT_KEYS * bool(max_factor),
+        )
+        self._entries |= dict.fromkeys(self.scalar_keys, ((), self.dtype))
+        self.keys = [*self._entries]
         self._unwanted = {*_FACTOR_KEYS, *_EDIT_KEYS, *_AUTOMATIC_KEYS, "start", "remainder"}
         self._unwanted -= self._entries.keys()
 
@@ -143,9 +153,12 @@ class StateSpec:
         labels = [key for key in state if key not in repaired and key not in self._unwanted]
         return repaired | {key: state[key] for key in labels}  # the user's own
 
+    def blank(self, parameter: Tensor, key: str) -> Tensor:
+        return self._entry(parameter, key, None, False)
+
     def _entry(self, parameter: Any, key: str, saved: Any, copy: bool) -> Tensor:
         shape, dtype = self._entries[key]
-        per_entry = key in self._per_entry
+        per_entry = key in self.per_entry_keys
         if saved is None and key in WEIGHT_COPIES:
             saved, copy = parameter.detach(), True
         if saved is None and key in _UNLIMITED:

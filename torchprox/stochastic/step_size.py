@@ -5,6 +5,7 @@ tensors, under a ceiling that falls with the run's age, and over a floor that ri
 distance travelled. Nothing here reads from the device.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.devices import constant
+from torchprox.stochastic import layout
 
 STATE_KEYS = "distance", "damping", "slope", "age"
 """What checkpoints and records call the fields of `AutomaticStep`."""
@@ -78,41 +80,50 @@ class Evidence(NamedTuple):
     lag_square: Tensor
     offset_square: Tensor  # of x - start
 
-    @property
-    def cosines(self) -> Tensor:
-        """Between g and m."""
-        lengths = self.gradient_square.sqrt() * self.mean_square.sqrt()
-        return (self.gradient_mean / lengths).nan_to_num(0.0, 0.0, 0.0)
+
+Tensors = tuple[tuple[tuple[int, ...], float, int], ...]
+"""Runs of tensors: their shape as matrices, how fast their group moves, and how many they are."""
+
+
+@functools.lru_cache(maxsize=16)
+def _table(tensors: Tensors, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """For each tensor: the root of its number of entries, its weight in means, and its fan-in."""
+    rows = [
+        (root := max(1, math.prod(shape)) ** 0.5, root * pace, layout.fan_in(shape))
+        for shape, pace, count in tensors
+        for _ in range(count)
+    ]
+    roots, counts, fan_in = zip(*rows)
+    shares = tuple(count / total for total in [sum(counts)] for count in counts)
+    least = tuple(_LEAST_WEIGHT / own**0.5 for own in fan_in)
+    return tuple(constant(column, dtype, device) for column in (roots, shares, fan_in, least))
 
 
 class Sizes:
-    """The root mean squares of each tensor's weights and direction, and means over the tensors."""
+    """Root mean squares for each tensor, what else `Evidence` says, and means over the tensors.
+
+    Attributes:
+        cosines: Between g and m.
+        distance: The mean of the offsets, relative to the weights.
+    """
 
     def __init__(
-        self,
-        tensors: list[tuple[tuple[int, ...], float]],
-        weight_square: Tensor,
-        direction_square: Tensor | None = None,
+        self, tensors: Tensors, weight_square: Tensor, evidence: Evidence | None = None
     ) -> None:
-        """`tensors` gives each one's shape as matrices, and how fast its group moves."""
-
-        def table(values: list[float]) -> Tensor:
-            return constant(tuple(values), weight_square.dtype, weight_square.device)
-
-        roots = [max(1, math.prod(shape)) ** 0.5 for shape, _ in tensors]
-        counts = [root * pace for root, (_, pace) in zip(roots, tensors)]
-        total = sum(counts)
-        self._roots, self._importance = table(roots), table([count / total for count in counts])
-        self.fan_in = table([max(1, shape[-1]) for shape, _ in tensors])
-        self.weights = torch.maximum(self.rms(weight_square), _LEAST_WEIGHT * self.fan_in.rsqrt())
-        if direction_square is None:  # the entries of a first direction have size 1
+        table = _table(tensors, weight_square.dtype, weight_square.device)
+        roots, self._importance, self.fan_in, least_weights = table
+        squares = torch.stack(evidence[-4:]) if evidence else weight_square[None]
+        weights, *others = squares.nan_to_num(0.0, 0.0).sqrt_().div_(roots)
+        self.weights = torch.maximum(weights, least_weights)
+        if evidence is None:  # the entries of a first direction have size 1
             self.directions = torch.ones_like(self.weights)
         else:
-            self.directions = self.rms(direction_square).clamp_min(_LEAST_DIRECTION)
+            directions, self.lags, self.offsets = others
+            self.directions = directions.clamp_min(_LEAST_DIRECTION)
+            self.signs, self.distance = evidence.gradient_lag.sign(), self.relative(self.offsets)
+            lengths = evidence.gradient_square.sqrt() * evidence.mean_square.sqrt()
+            self.cosines = (evidence.gradient_mean / lengths).nan_to_num(0.0, 0.0, 0.0)
         self.trust_limits = _TRUST * self.weights / self.directions
-
-    def rms(self, square: Tensor) -> Tensor:
-        return square.nan_to_num(0.0, 0.0).sqrt() / self._roots
 
     def mean(self, values: Tensor) -> Tensor:
         """Each tensor counts by the root of its number of entries, times its group's pace."""
@@ -121,9 +132,9 @@ class Sizes:
     def geometric_mean(self, values: Tensor) -> Tensor:
         return self.mean(values.log()).exp()
 
-    def relative(self, square: Tensor) -> Tensor:
+    def relative(self, distances: Tensor) -> Tensor:
         """The mean of a distance over the weights' size. No tensor counts for more than 1."""
-        return self.mean((self.rms(square) / self.weights).clamp_max(1))
+        return self.mean((distances / self.weights).clamp_max(1))
 
     def ceiling(self, age: Tensor) -> Tensor:
         size = self.geometric_mean(self.weights * self.directions.rsqrt())
@@ -137,6 +148,8 @@ def first_age(steps: int) -> float:
 
 def started(old: AutomaticStep, sizes: Sizes, step: int, initial: float | None) -> AutomaticStep:
     """`old`, with first guesses for what is blank in it."""
+    if old.age.is_cpu and min(float(old.size), float(old.age)) > 0:  # where asking is free
+        return old
     guess = initial or _FIRST_STEP * sizes.geometric_mean(sizes.weights / sizes.fan_in)
     age = torch.where(old.age > 0, old.age, first_age(step - 1))
     known = old.size > 0
@@ -144,15 +157,14 @@ def started(old: AutomaticStep, sizes: Sizes, step: int, initial: float | None) 
     return AutomaticStep(ceiling, torch.where(known, old.ratio, guess / ceiling), old.vote, age)
 
 
-def agreements(old: Tensor, evidence: Evidence, step: int) -> Tensor:
+def agreements(old: Tensor, sizes: Sizes, step: int) -> Tensor:
     """Each tensor's running mean of the cosine between a gradient and the earlier ones' mean."""
-    return old.lerp(evidence.cosines, max(_RECENT, 1 / max(1, step - 1)))
+    return old.lerp(sizes.cosines, max(_RECENT, 1 / max(1, step - 1)))
 
 
 def adapted(
     old: AutomaticStep,
     sizes: Sizes,
-    evidence: Evidence,
     agreement: Tensor,
     interval: int,
     decay: float,
@@ -162,27 +174,25 @@ def adapted(
     progress = sizes.mean(agreement).clamp_min(0).square()
     age = (old.age * (-_RECENT * steps * progress).exp() + interval).clamp_max(_OLDEST)
 
-    signs = evidence.gradient_lag.sign()
-    vote = (sizes.mean(signs) / sizes.mean(signs.abs())).nan_to_num(0.0)
+    vote = (sizes.mean(sizes.signs) / sizes.mean(sizes.signs.abs())).nan_to_num(0.0)
     # After an overshoot all votes object until the weights are back, and the step would collapse
     # first. The gradient then agrees with its mean, which overrules them.
-    signal = vote + (1 - vote) * sizes.mean(evidence.cosines).clamp_min(0).square()
+    signal = vote + (1 - vote) * sizes.mean(sizes.cosines).clamp_min(0).square()
     size = old.size * (_GAIN * steps * signal / (age + _FIRST_AGE)).exp()
 
     # A run that has settled no longer travels, however far it has come, and loses its floor.
-    travel = sizes.relative(evidence.lag_square) / (decay * sizes.geometric_mean(sizes.directions))
-    floor = _FLOOR * torch.fmin(sizes.relative(evidence.offset_square), travel)
+    travel = sizes.relative(sizes.lags) / (decay * sizes.geometric_mean(sizes.directions))
+    floor = _FLOOR * torch.fmin(sizes.distance, travel)
     ceiling = old.ceiling.lerp(sizes.ceiling(age), decay**_SHARPNESS)  # one decay is enough
     return AutomaticStep(ceiling, torch.maximum(size / ceiling, floor).clamp_max(1), vote, age)
 
 
-def least_steps(sizes: Sizes, evidence: Evidence, agreement: Tensor) -> Tensor:
+def least_steps(sizes: Sizes, agreement: Tensor) -> Tensor:
     """A tensor whose gradients agree speeds up by itself, as a lone distant intercept must."""
-    lags = sizes.rms(evidence.lag_square)
-    return agreement.clamp_min(0).square().pow(_SHARPNESS) * lags / sizes.directions
+    return agreement.clamp_min(0).square().pow(_SHARPNESS) * sizes.lags / sizes.directions
 
 
-def pulls(size: Tensor, sizes: Sizes, evidence: Evidence, agreement: Tensor, step: int) -> Tensor:
+def pulls(size: Tensor, sizes: Sizes, agreement: Tensor, step: int) -> Tensor:
     """The fraction of each tensor's offset from its start that one full step takes back.
 
     This is the proximal map of the offset's norm, with a weight at the level of the noise. So a
@@ -190,9 +200,9 @@ def pulls(size: Tensor, sizes: Sizes, evidence: Evidence, agreement: Tensor, ste
     are not noise, and weights that have travelled far owe less to their start.
     """
     standard_error = (step + _FIRST_AGE) ** -0.5  # of the mean of all directions so far
-    nearness = 1 - sizes.relative(evidence.offset_square).square()
+    nearness = 1 - sizes.distance.square()
     weight = (1 - agreement.abs()).pow(_SHARPNESS) * (nearness * standard_error + _LEAST_PULL)
-    steps, offsets = torch.minimum(size, sizes.trust_limits), sizes.rms(evidence.offset_square)
+    steps, offsets = torch.minimum(size, sizes.trust_limits), sizes.offsets
     # It lets go within one step of the start, or a tensor's first steps would be undone.
     fractions = weight * steps / offsets * (1 - steps * sizes.directions / offsets).clamp_min(0)
     return fractions.nan_to_num(0.0, 0.0)
@@ -208,6 +218,6 @@ def clipping(square: Tensor, mean: Tensor, step: int) -> tuple[Tensor, Tensor]:
     return (mean * _SPIKE / square).sqrt_().clamp_max_(1), mean
 
 
-def weight_decay_fraction(step_sizes: Tensor) -> Tensor:
-    """The fraction of the automatic step that weight decay takes part in."""
-    return (_ADAMW_RATE / step_sizes).clamp_max_(1)
+def weight_decay(given: float, step_sizes: Tensor) -> Tensor:
+    """The decay that, with an automatic step, is no more than `given` with AdamW's default."""
+    return (given * _ADAMW_RATE / step_sizes).clamp_max_(given)

@@ -1,12 +1,14 @@
-"""Notices the distributed wrappers that hand over flat pieces in place of the parameters."""
+"""Notices the distributed wrappers that put pieces or shards in place of the parameters."""
 
 import sys
 import warnings
+from collections.abc import Iterable
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torchprox.core import torch_private
+from torchprox.core.distributed import Ranks, is_dtensor
 from torchprox.core.optimizer import Group
 
 
@@ -16,6 +18,15 @@ def refuse_fsdp1(parameters: list[Tensor]) -> None:
             "StochasticBundle does not work with FullyShardedDataParallel (FSDP1), which flattens "
             "matrices and cannot save this optimizer's state. Use fully_shard (FSDP2)."
         )
+
+
+def may_shard_later(parameters: list[Tensor]) -> bool:
+    """accelerate saves and loads a new optimizer's state on every rank, and only then shards."""
+    return (
+        "accelerate" in sys.modules
+        and Ranks(None).size > 1
+        and not any(map(is_dtensor, parameters))
+    )
 
 
 class FlatteningWatch:
@@ -34,6 +45,12 @@ class FlatteningWatch:
                 self._vectors.add(id(parameter))
             else:
                 self._armed = True
+
+    def are_pieces(self, parameters: Iterable[Tensor]) -> bool:
+        """Whether they are DeepSpeed's partitions, which may get a call of `step` each."""
+        return "deepspeed" in sys.modules and all(
+            p.ndim == 1 and id(p) not in self._given for p in parameters
+        )
 
     def refuse_copies(self, parameters: list[Tensor], model: nn.Module | None) -> None:
         """An average can be swapped in only where the model reads the optimizer's parameters."""

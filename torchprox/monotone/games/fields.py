@@ -77,6 +77,7 @@ class FunctionField(Oracle):
         try:
             with torch.enable_grad():  # an operator may well be a gradient
                 image = self._function(point, *step)
+            self.meter.note(image)
         except DOMAIN_ERRORS:
             if not self._past_start:
                 raise

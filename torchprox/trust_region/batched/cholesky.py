@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchprox.core import linalg
 from torchprox.core.batch import times
 from torchprox.core.oracle import Product
 from torchprox.trust_region.per_problem import Scalar
@@ -47,11 +48,11 @@ def _factorise(matrices: Tensor) -> tuple[Product, Tensor]:
     """The inverses, and the pivots, which are all positive where a matrix is definite."""
     if matrices.is_cpu and matrices.shape[1] <= _TINY_SIZE:
         return _factorise_tiny(matrices)
-    factor, info = torch.linalg.cholesky_ex(matrices)
+    factor, info = linalg.cholesky_ex(matrices)
 
     def solve(vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, vector.unsqueeze(2), upper=False)
-        return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2)
+        half = linalg.solve_triangular(factor, vector.unsqueeze(2), upper=False)
+        return linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2)
 
     return solve, factor.diagonal(dim1=1, dim2=2).square() * (info == 0).unsqueeze(1)
 

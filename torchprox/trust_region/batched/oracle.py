@@ -75,6 +75,7 @@ class BatchOracle(Oracle):
         with torch.enable_grad():
             output = self._function(self.rows.to_user(leaf))
         if self._shape is None:
+            self.meter.note(output)
             if not output.requires_grad or _is_unused(leaf, output):
                 raise ValueError(
                     "With batched=True, the function must depend on x through autograd. Compute "

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.batch import times
+from torchprox.core.devices import send
 from torchprox.core.oracle import NoSecondDerivative, differentiate
 from torchprox.core.space import real_view
 from torchprox.core.torch_private import pytree
@@ -81,7 +82,7 @@ class Jacobian:
         ranks = self._oracle.ranks
         generator = torch.Generator().manual_seed(_ROW_SEED + seed * ranks.size + ranks.rank)
         numbers = torch.randn(len(self.residuals), generator=generator, device="cpu")
-        return numbers.to(self._space.dtype).to(self._space.device)
+        return send(numbers.to(self._space.dtype), self._space.device)
 
     def can_transpose(self) -> bool:
         """Whether double backward gives a `J v` with `<J v, u> = <v, J'u>`, on every rank."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchprox.core import linalg
 from torchprox.core.oracle import Product
 from torchprox.core.space import Space
 from torchprox.trust_region.model import Box, QuadraticModel
@@ -60,11 +61,11 @@ class SingularValues:
         matrix = self._matrix if self._free is None else self._matrix * self._free
         rows, columns = matrix.shape
         if rows < columns:
-            vectors, singular, _ = torch.linalg.svd(matrix.T, full_matrices=False)
+            vectors, singular, _ = linalg.svd(matrix.T, full_matrices=False)
             vectors = vectors.T
         else:
-            square = torch.linalg.qr(matrix, mode="r").R if rows > columns else matrix
-            _, singular, vectors = torch.linalg.svd(square, full_matrices=False)
+            square = linalg.qr(matrix, mode="r").R if rows > columns else matrix
+            _, singular, vectors = linalg.svd(square, full_matrices=False)
         values = singular.tolist()
         rounding = RANK_TOL * torch.finfo(matrix.dtype).eps * len(values) ** 0.5 * values[0]
         rank = sum(value > rounding for value in values)

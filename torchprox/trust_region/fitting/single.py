@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchprox.core import linalg
 from torchprox.core.distributed import Ranks
 from torchprox.core.oracle import BudgetSpent, NoSecondDerivative
 from torchprox.core.result import Status
@@ -134,7 +134,7 @@ def _stack_ranks(matrix: Tensor, ranks: Ranks) -> Tensor:
     """A matrix whose J'J is the mean of the ranks'."""
     if ranks.size == 1:
         return matrix
-    own = torch.linalg.qr(matrix, mode="r").R
+    own = linalg.qr(matrix, mode="r").R
     heights = own.new_zeros(ranks.size)
     heights[ranks.rank] = len(own)
     ends = ranks.sum(heights).cumsum(0).long().tolist()

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.core import linalg
 from torchprox.core.batch import choose
 from torchprox.core.space import Space
 from torchprox.trust_region.fitting.losses import Loss
@@ -35,8 +36,8 @@ def covariances(matrices: Tensor, residuals: Tensor, loss: Loss) -> Tensor:
     """For a batch, in which SVDs are slow. Where J'J is singular, all variances are infinite."""
     gram = matrices.mT @ matrices
     scales = gram.diagonal(dim1=1, dim2=2).sqrt()
-    factor, info = torch.linalg.cholesky_ex(gram / scales.unsqueeze(1) / scales.unsqueeze(2))
-    root = torch.linalg.solve_triangular(factor, scales.reciprocal().diag_embed(), upper=False)
+    factor, info = linalg.cholesky_ex(gram / scales.unsqueeze(1) / scales.unsqueeze(2))
+    root = linalg.solve_triangular(factor, scales.reciprocal().diag_embed(), upper=False)
     freedom = residuals.shape[1] - gram.shape[1]
     pivot = factor.diagonal(dim1=1, dim2=2).amin(1).square()
     known = (info == 0) & (pivot > _LEAST_PIVOT * torch.finfo(gram.dtype).eps) & (freedom > 0)
