@@ -7,10 +7,12 @@ import torch
 import torchprox
 from accelerator_cost import make_parameters
 from muon import Muon
-from problems.shapes import MODELS, transformer
+from problems.shapes import MODELS, shrunk_bert, transformer
 from reporting import command_line, write_table
 
 SIZES = {"3M": lambda: transformer(256, 4), "tiny": lambda: transformer(32, 1), **MODELS}
+SIZES["shrunk BERT"] = shrunk_bert
+USUAL = ["shrunk BERT", "3M"]
 
 
 def muon(parameters, device):
@@ -55,27 +57,28 @@ def milliseconds(optimizers, device, first, steps):
 def main():
     parser = command_line(__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--model", choices=SIZES, default="3M")
+    parser.add_argument("--model", choices=SIZES, nargs="+", default=USUAL)
     parser.add_argument("--steps", type=int, default=64)
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     torch.set_flush_denormal(not args.quick)
     torch.set_float32_matmul_precision("high" if args.device.type == "cuda" else "highest")
-    name, rows = "tiny" if args.quick else args.model, []
-    for first in (33, 1025):
-        costs = [
-            milliseconds(
-                make(make_parameters(SIZES[name](), args.device, "last" in name), args.device),
-                args.device,
-                first,
-                2 if args.quick else args.steps,
-            )
-            for make in OPTIMIZERS.values()
-        ]
-        rows.append([first, *costs, costs[2] / costs[1], costs[3] / costs[0]])
-    header = ["from step", *(f"{label}, ms" for label in OPTIMIZERS)]
-    header += ["ours over Muon", "diagonal over AdamW"]
-    elsewhere = args.device.type != "cpu" or name != "3M" or args.threads > 1
+    rows = []
+    for name in ["tiny"] if args.quick else args.model:
+        for first in (33, 1025):
+            costs = [
+                milliseconds(
+                    make(make_parameters(SIZES[name](), args.device, "last" in name), args.device),
+                    args.device,
+                    first,
+                    2 if args.quick else args.steps,
+                )
+                for make in OPTIMIZERS.values()
+            ]
+            rows.append([name, first, *costs, costs[2] / costs[0], costs[3] / costs[0]])
+    header = ["model", "from step", *(f"{label}, ms" for label in OPTIMIZERS)]
+    header += ["ours over AdamW", "diagonal over AdamW"]
+    elsewhere = args.device.type != "cpu" or args.model != USUAL or args.threads > 1
     write_table("step-time", header, rows, quick=args.quick or elsewhere)
 
 

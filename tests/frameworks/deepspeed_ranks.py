@@ -60,6 +60,7 @@ def train_and_resume(folder, stage):
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
         losses = train(engine := engine_for(stage), 80)
+    assert engine.bundle.stats["iteration"] == 80
     engine.save_checkpoint(folder / f"stage-{stage}")
     (resumed := engine_for(stage)).load_checkpoint(folder / f"stage-{stage}")
     named = sum("FSDP2" in str(warning.message) for warning in told)

@@ -67,6 +67,13 @@ def test_accelerate_passes_the_loss_in_a_closure_and_keeps_stats_inside():
     assert optimizer.optimizer.stats["loss"] == value.item()
 
 
+def test_accelerate_is_given_no_whole_state_to_move_before_it_shards():
+    import accelerate  # noqa: F401
+
+    with mock.patch("torchprox.core.distributed.Ranks.size", 8):
+        assert not StochasticBundle(regression()[0].parameters()).state_dict()["state"]
+
+
 def test_cuda_graph_capture_is_refused():
     x = torch.ones(2, requires_grad=True)
     optimizer, x.grad = StochasticBundle([x]), torch.ones(2)

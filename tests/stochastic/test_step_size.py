@@ -35,7 +35,7 @@ def test_a_run_follows_the_manuals_equations(noise):
 
     w = np.maximum(rms(starts), 0.25 / np.sqrt(fan_in))
     s, least, most = 0.25 * gmean(w / fan_in), 0, 0.125 * w
-    c, usual, age, agreement = 0.0, 0.0, 35.0, np.zeros(3)
+    c, usual, age, agreement, pulls = 0.0, 0.0, 35.0, np.zeros(3), np.zeros(3)
     for k in range(1, 300):
         f = optimizer.param_groups[0]["lr"] = min(1.0, 1.5 - k / 300)
         for tensor in tensors:
@@ -70,13 +70,14 @@ def test_a_run_follows_the_manuals_equations(noise):
             vote, r = mean(votes) / (mean(abs(votes)) or 1), mean(np.minimum(offset / w, 1))
             c += f**4 * (1.5 * age ** (-2 / 3) * gmean(w / np.sqrt(h)) - c)
             b = 1.6 * min(r, mean(np.minimum(lag / w, 1)) / (f * gmean(h)))
-            signal = vote + (1 - vote) * max(mean(cosines), 0) ** 2
+            signal = vote * r**0.25 + (1 - vote * r**0.25) * max(mean(cosines), 0) ** 2
             s = min(c, max(b * c, s * math.exp(24 * d * f**2 * signal / (age + 35))))
             least, most = np.maximum(agreement, 0) ** 8 * lag / h, 0.125 * w / h
             weight = (1 - abs(agreement)) ** 4 * ((1 - r**2) / math.sqrt(k + 35) + 0.007)
             own = np.minimum(s, most)
             beyond = np.maximum(offset - own * h, 0)
-            pulls = np.minimum(1, d * f * weight * own * beyond / (offset**2 + 1e-300))
-            ends = [x + pull * (start - x) for x, pull, start in zip(ends, pulls, starts)]
+            backs = zip(np.minimum(1, d * f * pulls), differences(starts, xs))
+            ends = [end + pull * back for end, (pull, back) in zip(ends, backs)]
+            pulls = weight * own * beyond / (offset**2 + 1e-300)
         for tensor, x, end in zip(tensors, xs, ends):
             np.testing.assert_allclose(tensor.numpy() - x, end - x, rtol=1e-6, atol=1e-13)

@@ -16,6 +16,7 @@ __all__ = [
     "eager",
     "flatten",
     "func_transforms",
+    "fused_adam",
     "in_forward_mode",
     "is_fsdp1_flat",
     "is_vectorised",
@@ -34,6 +35,8 @@ eager = torch._disable_dynamo
 
 def flatten(tensors: list[Tensor]) -> Tensor:
     """The tensors' entries in a row. That of one contiguous tensor is a view."""
+    if len(tensors) == 1:
+        return tensors[0].contiguous().view(-1)
     return torch._C._nn.flatten_dense_tensors(tensors)  # type: ignore[attr-defined]
 
 
@@ -41,6 +44,24 @@ def unflatten(flat: Tensor, tensors: list[Tensor]) -> list[Tensor]:
     """Views of `flat` with the tensors' shapes."""
     parts = torch._C._nn.unflatten_dense_tensors(flat, tensors)  # type: ignore[attr-defined]
     return [part if part.numel() else part.view(t.shape) for part, t in zip(parts, tensors)]
+
+
+_LATE = [torch.tensor(1e30, dtype=torch.float32, device="cpu")]
+
+
+def fused_adam(
+    x: Tensor,
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    lr: float,
+    betas: tuple[float, float],
+    eps: float,
+) -> None:
+    """One step of Adam on a CPU, in one pass and with no correction of the moments' bias."""
+    options = {"lr": lr, "eps": eps, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
+    tensors = [x], [gradient.contiguous()], [mean], [square], [], _LATE
+    torch._fused_adam_(*tensors, beta1=betas[0], beta2=betas[1], **options)  # type: ignore[call-overload]
 
 
 def func_transforms() -> list[str]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchprox.core.devices import like
 from torchprox.stochastic import average, proximal, step_size
-from torchprox.stochastic.pieces import Piece, add_up, pieces_of, total
+from torchprox.stochastic.pieces import Piece, add_up, total
 from torchprox.stochastic.schedule import Reading
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, scalars, sum_over_shards
 from torchprox.stochastic.step_size import STATE_KEYS, AutomaticStep, Evidence, Sizes
@@ -36,8 +36,10 @@ class Adaptation:
         least, most = (stack.scalars(key, changes=False) for key in ("least_step", "trust_limit"))
         return torch.clamp(like(self.size, most), least, most)
 
-    def measure(self, stack: Stack, found: Direction, weights: Tensor, lag: Tensor) -> None:
-        """Note a piece's `Evidence`, before it moves."""
+    def measure(
+        self, stack: Stack, found: Direction, weights: Tensor, lag: Tensor
+    ) -> Tensor | None:
+        """Note a piece's `Evidence` before it moves, and return its pull toward the start."""
         piece, u, metric, gradient, mean = found
         assert mean is not None
         if metric is not None:  # the function behind the proximal map is part of the loss
@@ -45,15 +47,22 @@ class Adaptation:
             point, step = weights - length * u, length / metric
             slope = ((point - proximal.apply(piece, point, step)) / step).nan_to_num_(0.0, 0.0, 0.0)
             gradient, mean, u = gradient + slope, mean + slope, u + slope / metric
-        squared = gradient, mean, weights, u, lag, _offset(piece, weights)
+        back = piece.entry("start", changes=False).to(weights.dtype, copy=True).sub_(weights)
+        squared = gradient, mean, weights, u, lag, back
         products = piece.dots((gradient, lag), (gradient, mean), *zip(squared, squared))
         self._measured[stack].append(products)
+        if metric is not None:  # a run with a penalty of its own is to end at its optimum
+            return None
+        # As in a step, entries that get no gradient stay put.
+        return back.mul_(torch.ne(piece.entry("exp_avg"), 0, out=mean))
 
-    def adapt(self, finite: Tensor | None, fraction: Tensor | None) -> AutomaticStep:
-        """Count the votes if they are due, pull toward the start, and return the step from here on.
+    def pulls(self, stack: Stack) -> Tensor:
+        """The fraction of each member's way back that it goes now, as the previous vote set it."""
+        rate = self.interval * self._reading.rates[id(stack.group)]
+        return (stack.scalars("pull", changes=False) * rate).clamp_max_(1)
 
-        `finite` is as in `Batch`, and `fraction` is how much of its step this iteration took.
-        """
+    def adapt(self, finite: Tensor | None) -> AutomaticStep:
+        """Count the votes that are due, if the batch is `finite`. Return the step to come."""
         if not self.interval:
             return self.automatic
         stacks, example, step = self._stacks, self.size, self._step
@@ -68,17 +77,16 @@ class Adaptation:
             finite = finite.to(example.device)
             after = AutomaticStep(*torch.where(finite, torch.stack(after), torch.stack(before)))
             agreement = torch.where(finite, agreement, agreed)
-        limits = {"least_step": step_size.least_steps(sizes, agreement)}
-        broadcast(stacks, **after.entries(), agreement=agreement, **limits)
-        broadcast(stacks, trust_limit=sizes.trust_limits)
+        broadcast(
+            stacks,
+            **after.entries(),
+            agreement=agreement,
+            least_step=step_size.least_steps(sizes, agreement),
+            trust_limit=sizes.trust_limits,
+            pull=step_size.pulls(after.size, sizes, agreement, step),
+        )
         self._leave_spare(after)
 
-        pulls = step_size.pulls(after.size, sizes, agreement, step)
-        pulls = pulls if fraction is None else pulls * like(fraction, example)
-        for stack, own in zip(stacks, pulls.split([len(stack.members) for stack in stacks])):
-            # A run with a penalty of its own is to end at that penalty's optimum.
-            if stack.step > 1 and stack.group["prox"] is None:
-                self._pull(stack, like(own, stack.scalars("agreement", changes=False)))
         return after
 
     def _leave_spare(self, automatic: AutomaticStep) -> None:
@@ -87,16 +95,6 @@ class Adaptation:
         kept = tuple(spare.tolist()) if spare.is_cpu else spare
         for stack in self._stacks:
             stack.group["spare_step"] = kept
-
-    def _pull(self, stack: Stack, pulls: Tensor) -> None:
-        """Move toward the start. As in a step, entries that get no gradient stay put."""
-        rate = self.interval * self._reading.rates[id(stack.group)]
-        fractions = (pulls * stack.by_age(lambda step: rate * (step > 1))).clamp_max_(1)
-        for piece in pieces_of(stack):
-            offset = _offset(piece, piece.weights())
-            moving = torch.ne(piece.entry("exp_avg", False), 0, out=torch.empty_like(offset))
-            piece.move(offset.mul_(moving), fractions, 1.0)
-        stack.release()
 
     def _welcome(self, new: list[Stack]) -> None:
         """Give limits to the parameters that take their first step."""
@@ -134,7 +132,3 @@ class Adaptation:
 def _weight_squares(piece: Piece) -> Tensor:
     weights = piece.weights()
     return piece.dots((weights, weights))[0]
-
-
-def _offset(piece: Piece, weights: Tensor) -> Tensor:
-    return average.lag(weights, piece.entry("start", changes=False).to(weights.dtype))

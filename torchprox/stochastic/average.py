@@ -9,6 +9,7 @@ from torchprox.core.checkpoint import Entries
 from torchprox.core.devices import like
 from torchprox.core.space import real_view
 from torchprox.stochastic.stacks import Stack
+from torchprox.stochastic.state import finite_part
 
 _RATE = 6  # over the age, so that the average lags by about a seventh of the run
 _LONGEST_INTERVAL = 7
@@ -45,13 +46,9 @@ def rates(stack: Stack, age: Tensor | None) -> Tensor | float | None:
     return _rate(steps, stack.by_age(float), age)
 
 
-def lag(anchor: Tensor, weights: Tensor) -> Tensor:
-    return (anchor - weights).nan_to_num_(0.0, 0.0, 0.0)  # a masked logit's bias is -inf
-
-
 def value(parameter: Tensor, state: Entries) -> Tensor:
     """This rank's part of the average, as real numbers, brought up to the present weights."""
     anchor, step = real_view(state["anchor"]), int(state["step"])
     weights = real_view(parameter).to(anchor.dtype)
     kept = 1 - _rate(step % interval(step) + 1, step + 1, state.get("age"))
-    return torch.add(weights, lag(anchor, weights).mul_(kept))
+    return torch.add(weights, finite_part(anchor - weights).mul_(kept))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.devices import constant
+from torchprox.core.torch_private import fused_adam
 from torchprox.stochastic.pieces import Piece
 from torchprox.stochastic.rotation import Rotation
 
@@ -16,44 +17,53 @@ _LARGEST_ENTRY = 3.0
 
 
 def direction(
-    piece: Piece, gradient: Tensor, rotation: Rotation | None, narrow: Tensor, eps_square: Tensor
+    piece: Piece, gradient: Tensor, rotation: Rotation | None, narrow: Tensor, eps: Tensor | float
 ) -> Tensor:
     """Take in a gradient, and return the direction u of the step `x -= t u`.
 
-    `narrow` is the gradient in the rotation's dtype. `eps_square` is added to its squared entries.
+    `narrow` is the gradient in the rotation's dtype.
     """
-    beta1, beta2 = piece.stack.group["betas"]
+    stack, (beta1, beta2) = piece.stack, piece.stack.group["betas"]
     mean, square = piece.entry("exp_avg"), piece.entry("exp_avg_sq")
-    scratch = torch.empty_like(square)
+    # Adam's corrections of the moments' bias.
+    root = stack.by_age(lambda step: (1 - beta2**step) ** 0.5)
+    scale = root / stack.by_age(lambda step: 1 - beta1 ** (step + 1))
+    if not rotation and mean.is_cpu and isinstance(scale, float) and beta1 >= 0.5:
+        return _fused(gradient, mean, square, (beta1, beta2), float(eps * root), scale)
 
     rotated = rotation.into_bases(narrow) if rotation else gradient
-    square.lerp_(torch.addcmul(eps_square, rotated, rotated, out=scratch), 1 - beta2)
+    square.mul_(beta2).addcmul_(rotated, rotated, value=1 - beta2)
     mean.lerp_(gradient, 1 - beta1)
-
     u = torch.lerp(mean, gradient, 1 - beta1)  # Nesterov's look-ahead
+    if rotation:
+        u = rotation.into_bases(rotation.narrow(u))
+
+    denominator = torch.sqrt(square, out=rotated if rotation else None)
+    if isinstance(scale, float):
+        zero = constant(0.0, u.dtype, u.device)
+        torch.addcdiv(zero, u, denominator.add_(eps, alpha=root), value=scale, out=u)
+    else:
+        piece.scale(u.div_(piece.scale(denominator, 1 / root).add_(eps)), scale / root)
     if not rotation:
-        return _divided(piece, u, square, scratch)
-    u = _divided(piece, rotation.into_bases(rotation.narrow(u)), square, scratch)
+        return u
     u[: rotation.size].clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY)
     # Rotations spread the move over all entries, but those that get no gradient must stay put.
-    return torch.ne(mean, 0, out=scratch).mul_(rotation.out_of_bases(u))
+    return torch.ne(mean, 0, out=torch.empty_like(mean)).mul_(rotation.out_of_bases(u))
 
 
-def _divided(piece: Piece, mean: Tensor, square: Tensor, scratch: Tensor) -> Tensor:
-    """`mean / (sqrt(square) + eps)` in place, with Adam's corrections of both moments' bias."""
-    stack = piece.stack
-    (beta1, beta2), eps = stack.group["betas"], stack.group["eps"]
+def _fused(
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    betas: tuple[float, float],
+    eps: float,
+    scale: float,
+) -> Tensor:
+    """The same in torch's fused kernel, which needs `eps` on the host.
 
-    def root(step: int) -> float:
-        return (1 - beta2**step) ** 0.5
-
-    if eps:
-        piece.scale(torch.sqrt(square, out=scratch), stack.by_age(lambda step: 1 / root(step)))
-        scratch.add_(eps).reciprocal_()
-    else:
-        torch.rsqrt(square, out=scratch)
-    scale = stack.by_age(lambda step: (1 if eps else root(step)) / (1 - beta1 ** (step + 1)))
-    if isinstance(scale, Tensor):
-        return mean.mul_(piece.scale(scratch, scale))
-    zero = constant(0.0, scratch.dtype, scratch.device)
-    return torch.addcmul(zero, mean, scratch, value=scale, out=mean)  # in one pass
+    The look-ahead is a running mean with `beta1**2`, and the new mean follows from it.
+    """
+    u, (beta1, beta2) = torch.zeros_like(mean), betas
+    fused_adam(u, gradient, mean, square, -scale, (beta1**2, beta2), eps)
+    mean.lerp_(gradient, 1 - 1 / beta1)
+    return u

@@ -2,8 +2,11 @@
 
 import functools
 import math
+from collections.abc import Iterable
 
 import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 SIDES = {"left": -2, "right": -1}
 """Each factor's name, and the axis of a matrix on which it acts."""
@@ -12,12 +15,23 @@ _ALWAYS_WHOLE = 256  # a factor this small is cheap, however thin its matrix
 _FREE_STATE = 2**19  # numbers that a factor may take even where its matrix has fewer
 _MOST_BLOCKS = 32  # more, as on a vocabulary, would link too few rows to be worth their cost
 _LONGEST_ROW = 2**14  # a longer one is a table or a wrapper's flat partition, and feeds no neuron
-# Batches are larger on an accelerator, so there rotations are a smaller part of a step's cost.
-_CPU_MAX_FACTOR, _ACCELERATOR_MAX_FACTOR = 320, 512
+_ACCELERATOR_ORDER = 256  # beyond it, a rotation in bfloat16 costs more than its memory traffic
+_CPU_ORDERS = 32, 320  # even the least keeps most of the gain over the diagonal metric
+_CPU_BUDGET = 2**27  # the dense layers' entries times the order
+_CPU_LARGEST = 2**25  # of those entries; a model with more is fine-tuned, and gains nothing by them
 
 
-def default_max_factor(device: torch.device) -> int:
-    return _CPU_MAX_FACTOR if device.type == "cpu" else _ACCELERATOR_MAX_FACTOR
+def default_max_factor(device: torch.device, parameters: Iterable[Tensor]) -> int:
+    """On a CPU a larger model has a smaller batch, whose passes the rotations would dwarf.
+
+    Convolutions do not count, since their passes use each weight many times. Nor do long tables.
+    """
+    if device.type != "cpu":
+        return _ACCELERATOR_ORDER
+    trained = (p for p in parameters if not is_lazy(p) and (p.requires_grad or p.grad is not None))
+    dense = sum(p.numel() for p in trained if p.ndim == 2 and len(p) <= _LONGEST_ROW)
+    least, most = _CPU_ORDERS
+    return min(max(_CPU_BUDGET // max(1, dense), least), most) if dense <= _CPU_LARGEST else 1
 
 
 @functools.cache

@@ -19,7 +19,7 @@ from torchprox.stochastic.kronecker import Factor
 from torchprox.stochastic.state import WEIGHT_COPIES, StateSpec
 from torchprox.stochastic.step_size import STATE_KEYS, first_age
 
-_ADDED_IN_3 = {"agreement", "least_step", "edit_height", "edited"}
+_ADDED_IN_3 = {"agreement", "least_step", "pull", "edit_height", "edited"}
 NEW_OPTIONS = {"initial_step": None, "full_precision": False}
 
 
@@ -73,8 +73,7 @@ def guessed_start(weights: Tensor, damping: Tensor) -> Tensor:
 def _upgrade_groups_1(groups: list[Group], states: dict[Tensor, Any]) -> None:
     calls = max((own.get("calls", 0) for own in states.values() if is_version_1(own)), default=0)
     for group in groups:
-        devices = [parameter.device for parameter in group["params"]]
-        largest = layout.default_max_factor(devices[0]) if devices else None
+        largest = 320 if all(p.is_cpu for p in group["params"]) else 512  # format 2's defaults
         group.update(max_factor=group.get("max_factor") or largest, iteration=calls)
         group.setdefault("prox", None)
 

@@ -78,7 +78,7 @@ class StochasticBundle(Optimizer):
             where its linear model would reach this bound.
         maximize: Ascend instead. `lower_bound` then bounds minus the objective.
         max_factor: The largest order of a Kronecker factor; longer sides are cut into blocks. None
-            is 320 on a CPU and 512 on an accelerator.
+            is 256 on an accelerator, and on a CPU 320, or less for a large model.
         automatic: Find the step size even though `lr` is a number, for libraries that always pass
             one. Only the shape of their schedule is then used.
         initial_step: Where the search for the step size starts, in the units of
@@ -264,14 +264,16 @@ class StochasticBundle(Optimizer):
         if model is None and batches is not None:
             warn_ineffective("batches", "without a model")
         distributed.reshard(model)  # until then, its parameters may not be the sharded ones
-        parameters = [p for group in self.param_groups for p in group["params"]]
-        self._flattening.refuse_copies(parameters, model)
+        self._flattening.refuse_copies(self._parameters(), model)
         self._holds_average = True
         try:
             with swap.averaged(self._averaged_states(), model, batches, keep):
                 yield
         finally:
             self._holds_average = False
+
+    def _parameters(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
 
     def _refuse_while_averaged(self, name: str) -> None:
         if self._holds_average:
@@ -335,7 +337,7 @@ class StochasticBundle(Optimizer):
 
     def _spec(self, parameter: Tensor, group: Group) -> StateSpec:
         if group["max_factor"] is None:  # settled this late, since a model may be moved first
-            group["max_factor"] = layout.default_max_factor(parameter.device)
+            group["max_factor"] = layout.default_max_factor(parameter.device, self._parameters())
         kind = kind_of(parameter, group)
         if (spec := self._specs.get(kind)) is None:
             if len(self._specs) > 2 * len(self.state):  # parameters that keep being resized
@@ -384,8 +386,7 @@ class StochasticBundle(Optimizer):
         """With blank states for parameters yet to step, so that a checkpoint's keys are fixed."""
         if any(map(migration.is_old, self.state.values())):
             self._adopt_old_states()
-        parameters = [p for group in self.param_groups for p in group["params"]]
-        if not any(self.state.values()) and wrappers.may_shard_later(parameters):
+        if not any(self.state.values()) and wrappers.may_shard_later(self._parameters()):
             return {}
         exported = {}
         for group in self.param_groups:

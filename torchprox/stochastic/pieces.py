@@ -77,14 +77,16 @@ class Piece:
         """Multiply in place, by one factor or by one for each member."""
         if not isinstance(factors, Tensor) or factors.numel() == 1:
             return flat.mul_(factors)
-        own = factors.unsqueeze(1).split([block.run.length for block in self.blocks])
+        own = factors.unsqueeze(1).split_with_sizes([block.run.length for block in self.blocks])
         for block, factor in zip(self.blocks, own):
             block.by_member(flat).mul_(factor)
         return flat
 
-    def add_scaled(self, flat: Tensor, other: Tensor, factors: Tensor) -> None:
-        """Add `other` in place, times a factor for each member."""
-        if factors.numel() == 1:
+    def add_scaled(self, flat: Tensor, other: Tensor, factors: Tensor | float) -> None:
+        """Add `other` in place, times one factor or one for each member."""
+        if not isinstance(factors, Tensor):
+            flat.add_(other, alpha=factors)
+        elif factors.numel() == 1:
             flat.addcmul_(other, factors)
         else:
             flat.add_(self.scale(other.clone(), factors))

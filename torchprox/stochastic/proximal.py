@@ -25,14 +25,16 @@ def check_prox(prox: Any, parameters: list[Tensor]) -> None:
         raise ValueError("prox needs real parameters that are not sharded.")
 
 
-def metric_and_direction(piece: Piece, direction: Tensor) -> tuple[Tensor, Tensor]:
+def metric_and_direction(
+    piece: Piece, direction: Tensor, eps: Tensor | float
+) -> tuple[Tensor, Tensor]:
     """The metric that suits the group's map, and Adam's `direction` changed over to it."""
     group = piece.stack.group
     square = piece.entry("exp_avg_sq") / (1 - group["betas"][1] ** piece.stack.step)
-    diagonal = square.sqrt().add_(group["eps"] or 0.0)
+    diagonal = square.sqrt().add_(eps)
     if type(group["prox"]) in (L1, Box):
         return diagonal, direction
-    scalar = square.mean().sqrt().add_(group["eps"] or 0.0)
+    scalar = square.mean().sqrt().add_(eps)
     return scalar, direction.mul_(diagonal).div_(scalar)
 
 

@@ -20,7 +20,7 @@ MOMENTS = "exp_avg", "exp_avg_sq"
 WEIGHT_COPIES = "anchor", "start"
 _FACTOR_KEYS = [f"{side}_{part}" for side in layout.SIDES for part in ("covariance", "basis")]
 _EDIT_KEYS = "edit_height", "edited"
-_AUTOMATIC_KEYS = *STATE_KEYS, "agreement", "least_step", "trust_limit"
+_AUTOMATIC_KEYS = *STATE_KEYS, "agreement", "least_step", "trust_limit", "pull"
 _UNLIMITED = "trust_limit", "edit_height"  # blank, these are infinite
 
 
@@ -34,6 +34,11 @@ class Shared(NamedTuple):
     gradient_avg_sq: Tensor
     cut: Tensor
     cut_weight: Tensor
+
+
+def finite_part(weights: Tensor) -> Tensor:
+    """A copy with zeros for what is not finite, as a masked logit's bias of -inf."""
+    return weights.nan_to_num(0.0, 0.0, 0.0)
 
 
 def state_options(group: Group) -> tuple[int, bool]:
@@ -161,6 +166,8 @@ class StateSpec:
         per_entry = key in self.per_entry_keys
         if saved is None and key in WEIGHT_COPIES:
             saved, copy = parameter.detach(), True
+        if key in WEIGHT_COPIES:
+            saved, copy = finite_part(saved), False
         if saved is None and key in _UNLIMITED:
             saved = torch.full((), torch.inf)
         if saved is None and key.endswith("basis"):

@@ -1,7 +1,7 @@
 """One step `x -= t u` over all parameters. `_iterate` is the algorithm."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +15,17 @@ from torchprox.stochastic.edits import EditWatch
 from torchprox.stochastic.lower_bound import truncate
 from torchprox.stochastic.pieces import Piece, add_up
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, sum_over_shards
-from torchprox.stochastic.state import Shared
+from torchprox.stochastic.state import Shared, finite_part
 from torchprox.stochastic.sweep import Batch, Direction, sweep
 
-Move = tuple[Piece, Tensor, Tensor | None]
-"""A piece, its direction, and its metric under a proximal map."""
+
+class Move(NamedTuple):
+    """A piece's direction, its metric under a proximal map, and at a vote its way to the start."""
+
+    piece: Piece
+    u: Tensor
+    metric: Tensor | None
+    back: Tensor | None
 
 
 def _iterate(
@@ -36,11 +42,14 @@ def _iterate(
     adaptation = Adaptation(automatic, reading) if automatic else None
     clipping, usual = step_size.clipping(batch.eps_square, shared.gradient_avg_sq, batch.clock)
     shared, fraction = shared._replace(gradient_avg_sq=usual), batch.weight
-    rules = [adaptation if stack.group["automatic"] else None for stack in stacks]
+    eps, rules = (
+        usual.sqrt(),
+        [adaptation if stack.group["automatic"] else None for stack in stacks],
+    )
 
     # 2. The directions u. They are made as they are used, unless a lower bound needs all first.
     moves: list[Iterable[Move]] = [
-        _moves(stack, batch, rule, replicas) for stack, rule in zip(stacks, rules)
+        _moves(stack, batch, eps, rule, replicas) for stack, rule in zip(stacks, rules)
     ]
     if batch.loss is not None and groups[0]["lower_bound"] is not None:
         moves = [[*own] for own in moves]
@@ -48,17 +57,19 @@ def _iterate(
         decrease = sum_over_shards(stacks, falls).sum()
         shared, fraction = truncate(shared, oldest(stacks).group, batch.loss, decrease, fraction)
 
-    # 3. The move.
+    # 3. The move, and the pull toward the start.
     for stack, own, rule in zip(stacks, moves, rules):
         steps = rule.step_sizes(stack) if rule else None
         factor = _product(stack, clipping if rule else None, fraction)
-        for piece, u, metric in own:
+        for piece, u, metric, back in own:
             edits.before_move(stack, piece)
             _move(piece, u, metric, reading.rates[id(stack.group)], steps, factor)
+            if rule and back is not None:
+                piece.move(back, _product(stack, rule.pulls(stack), fraction), -1.0)
         stack.release()
 
-    # 4. The pull toward the start, and the automatic step for the batches to come.
-    entries = adaptation.adapt(batch.finite, fraction).entries() if adaptation else {}
+    # 4. The automatic step for the batches to come.
+    entries = adaptation.adapt(batch.finite).entries() if adaptation else {}
     edits.after_moves()
     size: Any = reading.rates[id(stacks[0].group)] * (1.0 if fraction is None else fraction)
     if rules[0]:
@@ -84,7 +95,8 @@ def take_step(
             if not batch.is_skipped:
                 shared, entries = _iterate(groups, stacks, batch, shared, replicas)
                 record |= entries
-                torch._foreach_add_([stack.scalars("step") for stack in stacks], 1)
+                for stack in stacks:
+                    stack.scalars("step").add_(1)
             newcomers = any(1 in stack.steps for stack in stacks)
             changes = zip(Shared._fields, shared, before)
             broadcast(
@@ -98,31 +110,31 @@ def take_step(
 
 
 def _moves(
-    stack: Stack, batch: Batch, rule: Adaptation | None, replicas: tuple[Ranks, ...]
+    stack: Stack, batch: Batch, eps: Tensor, rule: Adaptation | None, replicas: tuple[Ranks, ...]
 ) -> Iterator[Move]:
     """The directions. The votes and the average look at the weights before they move."""
     votes = rule is not None and rule.interval > 0
     rate = average.rates(stack, rule.automatic.age if rule else None)
 
     def observed(found: Direction) -> Move:
-        piece = found.piece
+        piece, back = found.piece, None
         if votes or rate is not None:
-            weights, anchor = piece.weights(), piece.entry("anchor")
-            lag = average.lag(anchor, weights)
+            weights, anchor = finite_part(piece.weights()), piece.entry("anchor")
+            lag = anchor - weights
             if rule and votes:
-                rule.measure(stack, found, weights, lag)
+                back = rule.measure(stack, found, weights, lag)
             if rate is not None:
-                anchor.sub_(piece.scale(lag, rate))
-        return piece, found.u, found.metric
+                piece.add_scaled(anchor, lag, -rate)
+        return Move(piece, found.u, found.metric, back)
 
-    return map(observed, sweep(stack, batch, replicas, votes))
+    return map(observed, sweep(stack, batch, eps, replicas, votes))
 
 
 def _fall(
     stack: Stack, moves: Iterable[Move], rule: Adaptation | None, rates: dict[int, float]
 ) -> Tensor:
     """How far each member lowers the aggregate cut in a full step: `<m, t u>`."""
-    slopes = add_up(piece.dots((piece.entry("exp_avg", False), u))[0] for piece, u, _ in moves)
+    slopes = add_up(piece.dots((piece.entry("exp_avg", False), u))[0] for piece, u, *_ in moves)
     rate, beta1 = rates[id(stack.group)], stack.group["betas"][0]
     falls = slopes * stack.by_age(lambda step: rate / (1 - beta1**step))
     return falls * rule.step_sizes(stack) if rule else falls

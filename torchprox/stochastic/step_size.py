@@ -175,9 +175,11 @@ def adapted(
     age = (old.age * (-_RECENT * steps * progress).exp() + interval).clamp_max(_OLDEST)
 
     vote = (sizes.mean(sizes.signs) / sizes.mean(sizes.signs.abs())).nan_to_num(0.0)
+    # Votes cannot see what a pretrained model forgets, so near the start they count for little.
+    heeded = vote * sizes.distance.pow(1 / _SHARPNESS)
     # After an overshoot all votes object until the weights are back, and the step would collapse
     # first. The gradient then agrees with its mean, which overrules them.
-    signal = vote + (1 - vote) * sizes.mean(sizes.cosines).clamp_min(0).square()
+    signal = heeded + (1 - heeded) * sizes.mean(sizes.cosines).clamp_min(0).square()
     size = old.size * (_GAIN * steps * signal / (age + _FIRST_AGE)).exp()
 
     # A run that has settled no longer travels, however far it has come, and loses its floor.

@@ -11,6 +11,7 @@ from torchprox.core.checkpoint import Entries
 from torchprox.core.space import real_view
 from torchprox.stochastic import average, running_statistics
 from torchprox.stochastic.running_statistics import Batches
+from torchprox.stochastic.state import finite_part
 
 
 @contextlib.contextmanager
@@ -43,7 +44,7 @@ def averaged(
 
 def _restart_averages(states: Mapping[Tensor, Entries]) -> None:
     for parameter, state in states.items():
-        real_view(state["anchor"]).copy_(real_view(parameter))
+        real_view(state["anchor"]).copy_(finite_part(real_view(parameter)))
         if "remainder" in state:
             real_view(state["remainder"]).zero_()
 

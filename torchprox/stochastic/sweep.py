@@ -16,10 +16,10 @@ from torchprox.stochastic.pieces import Piece, pieces_of
 from torchprox.stochastic.rotation import Rotation
 from torchprox.stochastic.stacks import Stack, oldest, sum_over_shards
 
-# With eps=None, denominators stay above this fraction of the typical gradient entry. Without it, an
+# With eps=None, eps is this fraction of the recent gradients' typical entry. Without it, an
 # entry whose gradient is only rounding noise would move as fast as any other.
 _RELATIVE_EPS = 1e-5
-_TINY = 1e-30  # keeps 0 / 0 out of a direction
+_TINY = 1e-30  # squared; keeps 0 / 0 out of a direction
 
 
 class Batch:
@@ -32,7 +32,7 @@ class Batch:
         clock: The number of the oldest parameter's coming step.
         finite: A boolean, or None if the batch is known to be finite.
         weight: `finite` as 1 or 0.
-        eps_square: What `eps=None` adds to each squared entry of the gradient.
+        eps_square: What the square of `eps=None` would be for this gradient alone.
     """
 
     def __init__(self, stacks: list[Stack], loss: Tensor | None) -> None:
@@ -47,7 +47,7 @@ class Batch:
         if not (total.is_cpu and math.isfinite(total)):
             self.finite = total.isfinite()
             square, self.weight = square.nan_to_num(0.0, 0.0), self.finite.to(square.dtype)
-        self.gradient_square, entries = square, max(1, sum(stack.size for stack in stacks))
+        entries = max(1, sum(stack.size for stack in stacks))
         tiny = constant(_TINY, square.dtype, square.device)
         self.eps_square = torch.add(tiny, square, alpha=_RELATIVE_EPS**2 / entries)
 
@@ -78,13 +78,14 @@ class Batch:
             return sum_over_shards(stacks, [*sums]).sum()
         sums = []
         for stack in stacks:
-            squares = []
-            for piece in pieces_of(stack):
-                gradient = piece.gradient()
-                squares.append(gradient.dot(gradient))
-                if len(stack.members) > 1:
-                    self._gathered[piece] = gradient
-            sums.append(torch.stack(squares))
+            pieces, first = pieces_of(stack), stack.gradients[0]
+            if len(stack.members) > 1:
+                self._gathered[pieces[0]] = gradient = pieces[0].gradient()
+                sums.append(gradient.dot(gradient)[None])
+            elif first.dtype is stack.spec.dtype and stack.spec.plain and not first.is_sparse:
+                sums.append((gradient := first.flatten()).dot(gradient)[None])
+            else:  # in pieces, since it is converted
+                sums.append(torch.stack([g.dot(g) for g in map(Piece.gradient, pieces)]))
         return sum_over_shards(stacks, sums).sum()
 
 
@@ -103,13 +104,17 @@ class Direction(NamedTuple):
 
 
 def sweep(
-    stack: Stack, batch: Batch, replicas: tuple[Ranks, ...], remember: bool = False
+    stack: Stack,
+    batch: Batch,
+    usual_eps: Tensor,
+    replicas: tuple[Ranks, ...],
+    remember: bool = False,
 ) -> Iterator[Direction]:
     """Directions come one at a time, so that each piece can move while it is still in the cache."""
     group, pieces, spec = stack.group, pieces_of(stack), stack.spec
-    eps_square = constant(_TINY, spec.dtype, spec.device)
+    eps: Tensor | float = max(group["eps"] or 0.0, _TINY**0.5)
     if group["eps"] is None:
-        eps_square = like(batch.eps_square, eps_square)
+        eps = float(usual_eps) if usual_eps.is_cpu else usual_eps.to(spec.device, spec.dtype)
 
     def prepared(piece: Piece) -> tuple[Tensor, Rotation | None, Tensor]:
         gradient, turn = batch.gradient(piece), Rotation(piece) if stack.is_rotated else None
@@ -121,7 +126,7 @@ def sweep(
             turn.observe(narrow)  # type: ignore[union-attr]
         rotation.refresh(stack, batch.clock, replicas)
     for piece in pieces:
-        yield _direction(piece, *(held.pop() if held else prepared(piece)), eps_square, remember)
+        yield _direction(piece, *(held.pop() if held else prepared(piece)), eps, remember)
 
 
 def _direction(
@@ -129,11 +134,11 @@ def _direction(
     gradient: Tensor,
     turn: Rotation | None,
     narrow: Tensor,
-    eps_square: Tensor,
+    eps: Tensor | float,
     remember: bool,
 ) -> Direction:
     earlier_mean = piece.entry("exp_avg").clone() if remember else None
-    u, metric = direction(piece, gradient, turn, narrow, eps_square), None
+    u, metric = direction(piece, gradient, turn, narrow, eps), None
     if piece.stack.group["prox"] is not None:
-        metric, u = proximal.metric_and_direction(piece, u)
+        metric, u = proximal.metric_and_direction(piece, u, eps)
     return Direction(piece, u, metric, gradient, earlier_mean)

@@ -7,6 +7,11 @@ def transformer(width, layers):
     return [*matrices, *(shape[:1] for shape in matrices), *[(width,)] * 4] * layers
 
 
+def shrunk_bert():
+    """BERT-base's 192 layer tensors with sides of 8 and 16, on which a step is all overhead."""
+    return [*[(8, 8), (8,)] * 4, (16, 8), (16,), (8, 16), *[(8,)] * 5] * 12
+
+
 def gpt2_small():
     return [(50257, 768), (1024, 768), *transformer(768, 12), (768,), (768,)]
 
