@@ -11,7 +11,7 @@ from torchprox.monotone.games import Extragradient, ProximalPoint, Resolvent, fi
 from torchprox.monotone.multipliers import ProximalMultipliers
 from torchprox.saddle import BAXG, LinearOperator, solve_saddle
 from torchprox.solvers import minimize
-from torchprox.stochastic import StochasticBundle
+from torchprox.stochastic import StochasticBundle, StochasticProximalPoint, StochasticTrustRegion
 from torchprox.trust_region import LevenbergMarquardt, TrustRegion, least_squares
 
 __version__ = "0.1.0"
@@ -31,6 +31,8 @@ __all__ = [
     "Result",
     "Status",
     "StochasticBundle",
+    "StochasticProximalPoint",
+    "StochasticTrustRegion",
     "TensorBoardLogger",
     "TrustRegion",
     "find_zero",

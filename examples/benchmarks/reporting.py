@@ -29,6 +29,17 @@ def timed(function):
     return function(), clock() - start
 
 
+def for_seconds(seconds, optimizers=()):
+    """Loop for a CPU time, and give the optimizers a 5% warm-up and a linear decay over it."""
+    groups = [(group, group["lr"]) for optimizer in optimizers for group in optimizer.param_groups]
+    start, done = time.process_time(), 0.0
+    while done < 1:
+        for group, peak in groups:
+            group["lr"] = peak * min(0.1 + 18 * done, (1 - done) / 0.95)
+        yield done
+        done = (time.process_time() - start) / seconds
+
+
 def peak_bytes(function):
     """The most that torch's CPU allocator held at once, beyond what it held before the call."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:

@@ -35,7 +35,7 @@ def test_a_run_follows_the_manuals_equations(noise):
 
     w = np.maximum(rms(starts), 0.25 / np.sqrt(fan_in))
     s, least, most = 0.25 * gmean(w / fan_in), 0, 0.125 * w
-    c, usual, age, agreement, pulls = 0.0, 0.0, 35.0, np.zeros(3), np.zeros(3)
+    c, usual, mean_vote, age, agreement, pulls = 0.0, 0.0, 0.0, 35.0, np.zeros(3), np.zeros(3)
     for k in range(1, 300):
         f = optimizer.param_groups[0]["lr"] = min(1.0, 1.5 - k / 300)
         for tensor in tensors:
@@ -68,12 +68,14 @@ def test_a_run_follows_the_manuals_equations(noise):
             agreement += max(0.07, 1 / max(1, k - 1)) * (cosines - agreement)
             age = age * math.exp(-0.07 * d * f**2 * max(mean(agreement), 0) ** 2) + d
             vote, r = mean(votes) / (mean(abs(votes)) or 1), mean(np.minimum(offset / w, 1))
+            mean_vote += d / k * (vote - mean_vote)
             c += f**4 * (1.5 * age ** (-2 / 3) * gmean(w / np.sqrt(h)) - c)
             b = 1.6 * min(r, mean(np.minimum(lag / w, 1)) / (f * gmean(h)))
-            signal = vote * r**0.25 + (1 - vote * r**0.25) * max(mean(cosines), 0) ** 2
+            signal = vote + (1 - vote) * max(mean(cosines), 0) ** 2
             s = min(c, max(b * c, s * math.exp(24 * d * f**2 * signal / (age + 35))))
             least, most = np.maximum(agreement, 0) ** 8 * lag / h, 0.125 * w / h
-            weight = (1 - abs(agreement)) ** 4 * ((1 - r**2) / math.sqrt(k + 35) + 0.007)
+            weight = (1 - np.maximum(abs(agreement), mean_vote)) ** 4
+            weight *= (1 - r**2) / math.sqrt(k + 35) + 0.01
             own = np.minimum(s, most)
             beyond = np.maximum(offset - own * h, 0)
             backs = zip(np.minimum(1, d * f * pulls), differences(starts, xs))

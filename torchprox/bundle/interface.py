@@ -102,6 +102,7 @@ class ProximalBundle(ClosureOptimizer):
         (True, 2.0)
     """
 
+    _SIBLING = "StochasticBundle"
     _NAME = "ProximalBundle"
     _OPTIONS = BundleOptions
     _FORMAT_VERSION = 2

@@ -61,9 +61,19 @@ def encode(states: Mapping[str, Any], space: Space) -> list[Entries]:
     return entries
 
 
-def decode(entries: list[Entries], states: Mapping[str, Any], space: Space) -> None:
-    """Fill freshly allocated dataclasses from what `encode` gave."""
-    for entry, expected in zip(entries, encode(states, space)):
+def decode(
+    entries: list[Entries], states: Mapping[str, Any], space: Space, may_lack: tuple[str, ...] = ()
+) -> None:
+    """Fill freshly allocated dataclasses from what `encode` gave.
+
+    If no key starts with an entry of `may_lack`, the fields whose keys do stay as they are.
+    """
+    blanks = encode(states, space)
+    for prefix in may_lack if all(isinstance(entry, dict) for entry in entries) else ():
+        if not any(str(key).startswith(prefix) for entry in entries for key in entry):
+            kept = ({k: v for k, v in blank.items() if k.startswith(prefix)} for blank in blanks)
+            entries = [entry | own for entry, own in zip(entries, kept)]
+    for entry, expected in zip(entries, blanks):
         check_entries(entry, expected)
     for prefix, state in states.items():
         for key, owner, name, kind in _fields(state, prefix):

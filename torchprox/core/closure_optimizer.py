@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -15,12 +17,14 @@ from torchprox.core.checkpoint import CheckpointError, Entries
 from torchprox.core.closure_oracle import SCALER_REFUSAL, Closure, ClosureOracle, SkippedBatch
 from torchprox.core.method import Method
 from torchprox.core.optimizer import Group, Optimizer
-from torchprox.core.options import accept, parse, plain
+from torchprox.core.options import accept, parse, plain, warn_ineffective
 from torchprox.core.oracle import Meter
 from torchprox.core.precision import full_precision, with_callers_autocast
 from torchprox.core.result import ADVICE, Evaluations, Status
 from torchprox.core.space import Space
 from torchprox.core.torch_private import eager
+
+_CHANGES_IN_A_ROW = 8  # fewer may be a penalty's weight that the user is raising
 
 
 @dataclass
@@ -37,6 +41,21 @@ class _Engine:
         return {"": self.state, "evaluations/": self.oracle.meter.counts}
 
 
+class _GroupWithoutRate(dict[str, Any]):
+    """Tells a scheduler, which reads `group["lr"]` first of all, why there is none."""
+
+    def __missing__(self, key: str) -> Any:
+        if key != "lr":
+            raise KeyError(key)
+        raise ValueError(
+            f"{self['optimizer']} has no learning rate for a scheduler to change: it finds each "
+            "step from the loss. Remove the scheduler, or use one of the Stochastic optimizers."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (), None, None, iter(self.items())
+
+
 def _trainable(groups: list[Group]) -> list[Tensor]:
     return [p for group in groups for p in group["params"] if p.requires_grad]
 
@@ -51,6 +70,9 @@ class ClosureOptimizer(Optimizer):
 
     _OPTIONS: ClassVar[type]
     _GROUP_DEFAULTS: ClassVar[tuple[tuple[str, Any], ...]] = ()  # group keys that are no options
+    _SIBLING: ClassVar[str] = "StochasticTrustRegion"  # what to use on minibatches
+    _changes = 0
+    _MAY_LACK: ClassVar[tuple[str, ...]] = ()  # prefixes of keys that older formats did not have
     _step_supports_amp_scaling = True  # so that GradScaler announces itself, and can be refused
 
     def __init__(
@@ -63,6 +85,16 @@ class ClosureOptimizer(Optimizer):
         super().__init__(params, defaults, process_group)
         if any(value is not None for value in problem.values()):
             self._current_engine()  # so that a mismatch with the parameters fails here
+
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        if "lr" not in self.defaults:
+            self.param_groups[-1] = _GroupWithoutRate(self.param_groups[-1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "lr" not in self.defaults:
+            self.param_groups[:] = map(_GroupWithoutRate, self.param_groups)
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "_problem": self._problem}
@@ -124,7 +156,7 @@ class ClosureOptimizer(Optimizer):
         with full_precision(space.device), oracle.stepping(closure):
             state = self._follow_parameters(engine)
             try:
-                oracle.refuse_accumulation(state.x)
+                oracle.refuse_accumulation(method.point(state))
                 method.start(state)
                 if state.status is Status.RUNNING:
                     method.step(state)
@@ -132,21 +164,40 @@ class ClosureOptimizer(Optimizer):
                 return None
             finally:
                 method.release()
-                space.scatter(state.x)
+                space.scatter(method.point(state))
         state.iterations += 1
         self._record = method.record(state)
+        self._watch_for_batches(state)
+        if "lr" not in self.defaults and any("lr" in group for group in self.param_groups):
+            warn_ineffective("lr", f"in {self._NAME}, which finds each step from the loss")
         return oracle.first_loss
+
+    def _watch_for_batches(self, state: Any) -> None:
+        """Warns once. The count is no part of a checkpoint, since it changes no step."""
+        changed = self._objective_changed(state)
+        self._changes = self._changes + 1 if changed else min(self._changes, 0)
+        if self._changes == _CHANGES_IN_A_ROW:
+            self._changes = -sys.maxsize
+            warnings.warn(
+                f"{self._NAME}'s closure has been a new function at each of {_CHANGES_IN_A_ROW} "
+                "steps, as with minibatches or dropout. It then fits each batch's noise, and never "
+                f"converges. Use {self._SIBLING} for those.",
+                stacklevel=5,
+            )
+
+    def _objective_changed(self, state: Any) -> bool:
+        return not state.steadiness.credit
 
     @staticmethod
     def _follow_parameters(engine: _Engine) -> Any:
         """Take up changes that the user made to the parameters since the last step."""
         space, state = engine.oracle.space, engine.state
-        present = space.gather()
-        changed = present != space.rounded(state.x)
+        present, point = space.gather(), engine.method.point(state)
+        changed = present != space.rounded(point)
         if space.any(changed):
             if not space.is_finite(present):
                 raise ValueError("The parameters must be finite; they hold NaN or inf.")
-            engine.state = engine.method.move(state, torch.where(changed, present, state.x))
+            engine.state = engine.method.move(state, torch.where(changed, present, point))
             engine.state.iterations = state.iterations
         return engine.state
 
@@ -202,7 +253,8 @@ class ClosureOptimizer(Optimizer):
             engine = self._new_engine(groups, parameters)
         except ValueError as error:
             raise CheckpointError(str(error).rstrip(".")) from error
-        checkpoint.decode([saved[p] for p in parameters], engine.saved_parts, engine.oracle.space)
+        entries = [saved[p] for p in parameters]
+        checkpoint.decode(entries, engine.saved_parts, engine.oracle.space, self._MAY_LACK)
 
         def install() -> None:
             self._engine = engine

@@ -52,6 +52,15 @@ class _DifferentiableBackward(TorchFunctionMode):
         return None
 
 
+class SkippedBackward(TorchFunctionMode):
+    """Makes the closure's `backward()` do nothing, for a call that needs only the loss."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.backward or func is torch.autograd.backward:
+            return None
+        return func(*args, **(kwargs or {}))
+
+
 class _PrecisionWatch(TorchFunctionMode):
     """Notes any autocast within the closure, and the values on which it calls `backward()`."""
 

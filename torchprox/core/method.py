@@ -70,6 +70,10 @@ class Method(abc.ABC, Generic[S]):
         """The state to go on from after the user changed the parameters to `x`."""
         return self.init(x)
 
+    def point(self, state: S) -> Tensor:
+        """`state.x` in the user's units, for an optimizer's parameters."""
+        return state.x
+
     def release(self) -> None:
         """Drop any autograd graph. An optimizer calls this after every step."""
 

@@ -20,8 +20,10 @@ from torchprox.core.result import Record
 Group = dict[str, Any]
 LazyRecord = Mapping[str, float | Tensor]
 
-# Options of torch's optimizers, which a user would wrongly expect to act if they were let through.
+# Options of other optimizers, which a user would wrongly expect to act if they were let through.
 _TORCH_OPTIONS = {"lr", "weight_decay", "momentum", "betas", "eps", "maximize", "amsgrad"}
+_OWN_OPTIONS = {"prox", "primal_prox", "dual_prox", "bounds", "lower_bound", "tol", "max_factor"}
+_OWN_OPTIONS |= {"initial_step", "full_precision", "curvature", "lipschitz", "relaxation"}
 _BOOKKEEPING = {"params", "param_names", "initial_lr", "max_lr", "min_lr"}
 _MISSPELLING = 0.82  # a key this similar to an option is a typo, and any other is the user's label
 
@@ -95,8 +97,8 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
             # Other keys are the user's own labels, as in torch.
             suspects = [
                 key
-                for key in param_group.keys() - _BOOKKEEPING
-                if key in _TORCH_OPTIONS
+                for key in param_group.keys() - _BOOKKEEPING - self._UNSAVED
+                if key in _TORCH_OPTIONS | _OWN_OPTIONS
                 or difflib.get_close_matches(key, self.defaults, 1, _MISSPELLING)
             ]
             check_names(suspects, self.defaults)
@@ -142,7 +144,7 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
         origin = self._origin()  # anew: a wrapper may have copied an older one into the groups
         packed["param_groups"] = [
             {key: value for key, value in group.items() if key not in origin}
-            | dict.fromkeys(self._UNSAVED)
+            | dict.fromkeys(sorted(self._UNSAVED & group.keys()))
             | origin
             for group in packed["param_groups"]
         ]

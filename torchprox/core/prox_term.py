@@ -6,11 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.core.distributed import is_dtensor
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.rows import PROBE_STEPS
 from torchprox.core.space import Space
 
 _LEAST_NORM = 1e-30  # keeps a zero direction from giving NaN
+
+
+def check_prox(prox: Any, parameters: list[Tensor]) -> None:
+    if prox is None:
+        return
+    if not callable(prox):
+        raise TypeError(f"prox must be a proximal map p(x, step), or None; got {prox!r}.")
+    if any(is_dtensor(parameter) or parameter.is_complex() for parameter in parameters):
+        raise ValueError("prox needs real parameters that are not sharded.")
 
 
 class ProxTerm:

@@ -27,19 +27,20 @@ class Replay:
     @contextlib.contextmanager
     def call(self) -> Iterator[None]:
         """Surrounds one call of the closure."""
-        if self._random_after:
-            self._set_random(self._random_before)
-            yield
+        if not self._random_before:
+            self._random_before = self._get_random()
+            with self._noting_layers() if self._layers is None else contextlib.nullcontext():
+                yield
             return
-        self._random_before = self._get_random()
-        with self._noting_layers() if self._layers is None else contextlib.nullcontext():
-            yield
-        self._random_after = self._get_random()
-        self._statistics = [
-            (buffer, buffer.clone())
-            for layer in self._layers or ()
-            for buffer in layer.buffers(recurse=False)
-        ]
+        if not self._random_after:  # only now, since many steps make just one call
+            self._random_after = self._get_random()
+            self._statistics = [
+                (buffer, buffer.clone())
+                for layer in self._layers or ()
+                for buffer in layer.buffers(recurse=False)
+            ]
+        self._set_random(self._random_before)
+        yield
 
     def end_step(self) -> None:
         """Leave generators and statistics as the step's first call left them."""
@@ -47,7 +48,7 @@ class Replay:
             self._set_random(self._random_after)
         for buffer, saved in self._statistics:
             buffer.data.copy_(saved)
-        self._random_after, self._statistics = [], []
+        self._random_before, self._random_after, self._statistics = [], [], []
 
     @contextlib.contextmanager
     def _noting_layers(self) -> Iterator[None]:

@@ -56,10 +56,8 @@ def solver_method(problem: Problem, options: SaddleOptions) -> Method[Any]:
         _refuse_if_too_large(*problem.A.shape)
         return FirstThatSuits(problem, options)
     method = gradient_method(problem, options)  # which also checks the options against the problem
-    adapts = options.method in ("auto", "baxg", "primal-dual") and options.lipschitz is None
-    return (
-        FirstThatSuits(problem, options) if adapts and problem.space.eps < _COARSEST_EPS else method
-    )
+    adapts = options.adapts and problem.space.eps < _COARSEST_EPS
+    return FirstThatSuits(problem, options) if adapts else method
 
 
 def _refuse_if_too_large(rows: int, columns: int) -> None:
@@ -95,7 +93,7 @@ def _candidates(
                 yield InteriorPointMethod(problem, options, expansion, quadratic=quadratic)
         if name == "primal-dual" and quadratic and (own := separable_diagonals(problem, expansion)):
             yield HalpernMethod(rescaled(problem), options, own)
-        problem = rescaled(problem, expansion)
+        problem = rescaled(problem, expansion.hessian_times)
     del expansion  # and its graph
     yield _GRADIENT_METHODS[name](problem, options)
 

@@ -48,6 +48,7 @@ class SaddleState(State):
         curvatures: Estimates of the Lipschitz constants of the gradients of f and h.
         residuals: The norms of the proximal gradient.
         earlier_residuals: The same at the last search for a ray.
+        scale: For an optimizer that may rescale its problem, the parameters over `x`.
         largest_norms: Three rows, with the largest norms so far of `x`, `gradient` and `skew`.
     """
 
@@ -65,6 +66,7 @@ class SaddleState(State):
     largest_norms: np.ndarray = field(default_factory=lambda: np.zeros((3, 2)))
     best_residual: float = math.inf
     best_iteration: int = 0
+    scale: Tensor | None = None
 
 
 S = TypeVar("S", bound=SaddleState)

@@ -6,24 +6,28 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core.batch import drive_batch
+from torchprox.core.checkpoint import rename_entries
 from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import ClosureOracle
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.implicit import Conditions, attach
 from torchprox.core.layer import layer
+from torchprox.core.method import Method
 from torchprox.core.optimizer import Group
 from torchprox.core.options import accept, check_choice, select, suggests_keywords, warn_ineffective
 from torchprox.core.result import Result
 from torchprox.core.space import Space
-from torchprox.saddle.automatic import gradient_method, solver_method
-from torchprox.saddle.base import SaddleMethod
+from torchprox.core.torch_private import pytree
+from torchprox.saddle.automatic import solver_method
 from torchprox.saddle.batched import BatchedSaddle
 from torchprox.saddle.batched_problem import SaddleFunction
 from torchprox.saddle.migration import from_format_1
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.problem import PotentialOracle, Problem
+from torchprox.saddle.rescaling import optimizer_method
 
 _MAX_ITER = 10000  # first-order methods need thousands of iterations on a hard program
+_SMALL_COUPLING = 2**22  # entries of A; with more, solving for it at every step can cost too much
 
 
 @layer
@@ -61,7 +65,7 @@ def solve_saddle(
     Args:
         f: A function of w, a tensor c for the linear `<c, w>`, or None for zero.
         A: A dense or sparse matrix of torch, NumPy or scipy, or a `LinearOperator`. It has a row
-            for each entry of w, and a column for each entry of v.
+            for each entry of w, and a column for each entry of v. Or a linear function, as in `BAXG`.
         h: A function of v, a tensor or None, like `f`.
         w0: The start for w: a tensor, or a dict, list or tuple of tensors.
         v0: The start for v. For a program, these are the starting multipliers.
@@ -122,7 +126,19 @@ def solve_saddle(
 def _groups(params: Any, *, dual: bool) -> list[Group]:
     items: list[Any] = [params] if isinstance(params, Tensor) else list(params)
     groups = items if items and isinstance(items[0], dict) else [{"params": items}]
-    return [{**group, "dual": dual} for group in groups]
+    return [{**group, "params": _listed(group["params"]), "dual": dual} for group in groups]
+
+
+def _listed(params: Any) -> Any:
+    return (
+        [params] if isinstance(params, Tensor) else params if isinstance(params, set) else [*params]
+    )
+
+
+def _size(groups: list[Group]) -> int:
+    """Of the trainable tensors, which may come with their names."""
+    tensors = pytree.tree_leaves([group["params"] for group in groups])
+    return sum(tensor.numel() for tensor in tensors if getattr(tensor, "requires_grad", False))
 
 
 class BAXG(ClosureOptimizer):
@@ -141,9 +157,11 @@ class BAXG(ClosureOptimizer):
         primal_params: The tensors of w, such as a model's parameters, flattened in this order.
         dual_params: The tensors of v.
         A: A dense or sparse matrix, or a `LinearOperator`. It has a row for each entry of w, and a
-            column for each entry of v.
+            column for each entry of v. Or a linear torch function from v's tensors to tensors
+            shaped like w's, or else from w's to v's; autograd gives the other direction.
         dual_prox: A constraint or a nonsmooth term on v, as a map `p(x, step)`.
-        method: "baxg", or another method of `solve_saddle` except "interior-point".
+        method: A method of `solve_saddle` except "interior-point". None is "baxg", or "auto" if A
+            has over four million entries, counting its zeros.
         inner: How the subproblem is solved: "auto", "eigen", "lanczos", "cg", "newton" or "pagd".
         lipschitz: A Lipschitz constant of the gradients of f and h, which is otherwise estimated.
         tol: The relative error at which `converged` becomes True. The default is 1e-6, or 1.2e-4 in
@@ -165,9 +183,11 @@ class BAXG(ClosureOptimizer):
         (True, 1.0)
     """
 
+    _SIBLING = "StochasticProximalPoint"
     _NAME = "BAXG"
     _OPTIONS = SaddleOptions
-    _FORMAT_VERSION = 2
+    _FORMAT_VERSION = 3
+    _MAY_LACK = "scale", "coupling_share"
 
     @suggests_keywords
     def __init__(
@@ -177,18 +197,23 @@ class BAXG(ClosureOptimizer):
         A: Any,
         *,
         dual_prox: Any = None,
-        method: str = "baxg",
+        method: str | None = None,
         inner: str = "auto",
         lipschitz: float | None = None,
         tol: float | None = None,
         process_group: Any = None,
     ) -> None:
-        options = select(SaddleOptions, locals())
-        groups = _groups(primal_params, dual=False) + _groups(dual_params, dual=True)
+        primal, dual = _groups(primal_params, dual=False), _groups(dual_params, dual=True)
+        if method is None:
+            method = "baxg" if _size(primal) * _size(dual) <= _SMALL_COUPLING else "auto"
+        options, groups = select(SaddleOptions, locals()), primal + dual
         super().__init__(groups, options, process_group, A=A, dual_prox=dual_prox)
 
     def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
-        from_format_1(saved)
+        if version == 1:
+            from_format_1(saved)
+        if groups[0].get("method") in ("auto", "primal-dual"):
+            rename_entries(saved, {}, dropped=("previous",))
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -196,7 +221,7 @@ class BAXG(ClosureOptimizer):
         if group["method"] == "interior-point":
             raise ValueError("method='interior-point' is for solve_saddle, not for an optimizer.")
 
-    def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> SaddleMethod[Any]:
+    def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> Method[Any]:
         roles = [bool(g.get("dual")) for g in groups for p in g["params"] if p.requires_grad]
         count, tensors = roles.count(False), oracle.space.tensors
         if roles != sorted(roles) or not 0 < count < len(roles):
@@ -205,6 +230,6 @@ class BAXG(ClosureOptimizer):
                 "for. To add parameters, make a new optimizer with a new A."
             )
         spaces = Space(tensors[:count]), Space(tensors[count:])
-        return gradient_method(
+        return optimizer_method(
             Problem(oracle, spaces, self._problem["A"], None, self._problem["dual_prox"]), options
         )

@@ -15,6 +15,7 @@ from torchprox.core.interior_point import matvec
 from torchprox.core.options import check_number
 from torchprox.core.oracle import Meter
 from torchprox.core.space import Space
+from torchprox.saddle.linear_function import products_of
 
 _NORM_PROBES = 4  # products that estimate the norms of an operator's rows, to a factor of a few
 _ADJOINT_TOLERANCE = 1e-2  # loose enough for products in half precision
@@ -95,7 +96,8 @@ def as_operator(operator: Any, like: Space) -> Tensor | LinearOperator:
         operator = _from_scipy(operator).to(like.device)
     if not isinstance(operator, (Tensor, LinearOperator)):
         raise TypeError(
-            f"A must be a dense or sparse matrix, or a torchprox.LinearOperator; got "
+            f"A must be a dense or sparse matrix, a torchprox.LinearOperator, or for one problem a "
+            f"linear function; got "
             f"{type(operator).__name__}."
         )
     return operator
@@ -264,7 +266,12 @@ class OperatorCoupling(Coupling):
 
 def make_coupling(A: Any, spaces: tuple[Space, Space], like: Space, meter: Meter) -> Coupling:
     """Check the user's A against the spaces of w and v. `like` gives the dtype and the device."""
-    A, shape = as_operator(A, like), (spaces[0].size, spaces[1].size)
+    shape = spaces[0].size, spaces[1].size
+    A = (
+        LinearOperator(*products_of(A, spaces), shape=shape)
+        if callable(A)
+        else as_operator(A, like)
+    )
     if tuple(A.shape) != shape:
         raise ValueError(
             f"A has shape {tuple(A.shape)}, but w has {shape[0]} entries and v has {shape[1]}, so "

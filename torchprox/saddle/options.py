@@ -30,6 +30,11 @@ class SaddleOptions:
         check_choice("inner", self.inner, ("auto", "eigen", "newton", "lanczos", "cg", "pagd"))
         check_number("lipschitz", self.lipschitz, above=0, optional=True)
 
+    @property
+    def adapts(self) -> bool:
+        """Whether a gradient method may rescale the problem, or use what is known of f and h."""
+        return self.method in ("auto", "baxg", "primal-dual") and self.lipschitz is None
+
     def ineffective(self) -> dict[str, str]:
         unused = [] if self.method in ("auto", "baxg", "baxg-classic") else ["inner"]
         unused += ["lipschitz"] if self.method == "interior-point" else []

@@ -35,6 +35,7 @@ _HALPERN_NECESSARY, _ACCELERATED_NECESSARY = 0.5, 0.8
 _RESTART_MARGIN = 1.2
 # A secant may exceed the estimate by this factor. From 4/3 on, accelerated steps can diverge.
 _TOLERATED_EXCESS = 1.25
+_LEAST_COUPLING = 0.05  # of |A|, that the step sizes allow for while one player stands still
 
 
 @dataclass(kw_only=True)
@@ -200,45 +201,40 @@ class AcceleratedState(RestartedState):
     """`x` is the better of `z` and its weighted `mean`.
 
     Attributes:
-        previous: `z` one step ago.
         cycle_curvatures: The steepest secants in this cycle.
+        coupling_share: The part of |A| that the step sizes allow for.
     """
 
     mean: Tensor
-    previous: Tensor
     cycle_curvatures: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    coupling_share: float = 1.0
 
 
 class AcceleratedMethod(SaddleMethod[AcceleratedState]):
     """Chen, Lan and Ouyang's accelerated primal-dual method (https://arxiv.org/abs/1309.5548)."""
 
     name = "primal-dual"
+    lanczos_steps = 15
 
     def iterate(self, state: AcceleratedState) -> None:
         backtrack(state, self._attempt)
 
     def _attempt(self, state: AcceleratedState) -> bool:
         """A few steps. False if they were too long, and then the Lipschitz estimates are raised."""
-        problem, A, (L_f, L_h) = self.problem, self.problem.A, state.curvatures.tolist()
-        mean, z, previous = state.mean, state.z, state.previous
+        problem, mean, z = self.problem, state.mean, state.z
+        image, share = problem.A.adjoint(problem.split(z)[0]), state.coupling_share
         for t in range(state.cycle_steps + 1, state.cycle_steps + _ACCELERATED_STEPS + 1):
             alpha = 2 / (t + 1)
-            tau = 1 / (2 * L_f / t + state.operator_norm * state.primal_weight)
-            sigma = 1 / (2 * L_h / t + state.operator_norm / state.primal_weight)
             middle = mean.lerp(z, alpha)
             gradient = self.oracle.attempt(middle)[1] if t > 1 else state.gradient
-            (w, v), (grad_f, grad_h) = problem.split(z), problem.split(gradient)
-            w_ahead = previous[: len(w)].lerp(w, 2 - 1 / t)
-            v = problem.dual.prox(torch.add(v, grad_h - A.adjoint(w_ahead), alpha=-sigma), sigma)
-            w = problem.primal.prox(torch.add(w, grad_f + A.times(v), alpha=-tau), tau)
-            previous, z = z, torch.cat([w, v])
+            z, image, tau, share = self._step(state, t, z, image, gradient, share)
             mean = mean.lerp(z, alpha)
 
         at_z, at_mean = self.oracle.evaluate(z), self.oracle.evaluate(mean)
         if not self._adapt_curvatures(state, mean - middle, gradient, at_mean, at_z):
             self.restart(state)
             return False
-        state.mean, state.z, state.previous, state.step_size = mean, z, previous, tau
+        state.mean, state.z, state.step_size, state.coupling_share = mean, z, tau, share
         state.cycle_steps, state.total_steps = t, state.total_steps + _ACCELERATED_STEPS
         self._accept_better(state, (mean, at_mean), (z, at_z))
 
@@ -252,6 +248,40 @@ class AcceleratedMethod(SaddleMethod[AcceleratedState]):
         else:
             state.last_error = error
         return True
+
+    def _step(
+        self,
+        state: AcceleratedState,
+        t: int,
+        z: Tensor,
+        image: Tensor,
+        gradient: Tensor,
+        share: float,
+    ) -> tuple[Tensor, Tensor, float, float]:
+        """The next z, its `image` A'w, the primal step size, and the next share of |A|.
+
+        The moves seldom meet all of |A|, least of all where many bounds hold. So, as in PDLP, the
+        step sizes go by what they do meet, and a step that met more is taken again.
+        """
+        problem, weight, (L_f, L_h) = self.problem, state.primal_weight, state.curvatures.tolist()
+        (w, v), (grad_f, grad_h) = problem.split(z), problem.split(gradient)
+        slope, count = grad_f + problem.A.times(v), state.total_steps - state.cycle_steps + t + 1
+        while True:
+            norm = share * state.operator_norm
+            tau, sigma = 1 / (2 * L_f / t + norm * weight), 1 / (2 * L_h / t + norm / weight)
+            next_w = problem.primal.prox(torch.add(w, slope, alpha=-tau), tau)
+            next_image = problem.A.adjoint(next_w)
+            ahead = image.lerp(next_image, 2 - 1 / (t + 1))
+            next_v = problem.dual.prox(torch.add(v, grad_h - ahead, alpha=-sigma), sigma)
+            dw, dv = next_w - w, next_v - v
+            cross, primal, dual = self.space.dots((dv, next_image - image), (dw, dw), (dv, dv))
+            length = state.operator_norm * (weight * primal + dual / weight)
+            met = 2 * abs(cross) / length if 0 < length < math.inf else 0.0
+            stands = not met > share or share >= 1
+            share = max(met / (1 - count**-0.3), share / (1 + count**-0.6), _LEAST_COUPLING)
+            share = min(share, 1.0)
+            if stands:
+                return torch.cat([next_w, next_v]), next_image, tau, share
 
     def _adapt_curvatures(
         self, state: AcceleratedState, move: Tensor, before: Tensor, after: Sample, at_z: Sample
@@ -286,12 +316,12 @@ class AcceleratedMethod(SaddleMethod[AcceleratedState]):
         return math.hypot(residuals[0] / root, residuals[1] * root)
 
     def init(self, x: Tensor) -> AcceleratedState:
-        return AcceleratedState(**self.common_fields(x), z=x, mean=x, previous=x, anchor=x)
+        return AcceleratedState(**self.common_fields(x), z=x, mean=x, anchor=x)
 
     def set_up(self, state: AcceleratedState) -> None:
         state.curvatures = step_size.first_curvatures(self.problem, state, self.options.lipschitz)
 
     def restart(self, state: AcceleratedState) -> None:
-        state.z = state.mean = state.previous = state.anchor = state.x
+        state.z = state.mean = state.anchor = state.x
         state.first_error = state.last_error = self._error(state, state.residuals.tolist())
         state.cycle_steps, state.cycle_curvatures = 0, np.zeros(2)

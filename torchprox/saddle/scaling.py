@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchprox.core.equilibrate import geometric_mean, inverse_root
-from torchprox.core.oracle import AutogradOracle, NoSecondDerivative
+from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product
 from torchprox.saddle.operator import MatrixCoupling
 from torchprox.saddle.problem import Problem
-from torchprox.saddle.structure import Expansion
 
 # The gradient methods adapt to this ratio of A's rows or columns unaided, and rescaling a problem
 # that is more even slows them by a fifth.
@@ -34,40 +33,54 @@ class _ScaledOracle(AutogradOracle):
         raise NoSecondDerivative("Only first-order methods work on a rescaled problem.")
 
 
-def rescaled(problem: Problem, expansion: Expansion | None = None) -> Problem:
-    """Rescale the sides whose maps act entry by entry, if A's entries are known.
+def rescaled(problem: Problem, hessian_times: Product | None = None) -> Problem:
+    """Rescale the sides whose maps act entry by entry, if A's entries are known."""
+    scale = scale_for(problem, hessian_times)
+    return problem if scale is None else with_scale(problem, scale)
 
-    A method that takes gradient steps on f and h passes their `expansion`. Then a side is left
-    alone if that would make its Hessian less even, and both are if A is nearly even already.
+
+def can_rescale(problem: Problem) -> bool:
+    return isinstance(problem.A, MatrixCoupling) and any(side.separable for side in problem.sides)
+
+
+def scale_for(problem: Problem, hessian_times: Product | None) -> Tensor | None:
+    """The user's point over the one that a method is to see. None leaves the problem alone.
+
+    A method that takes gradient steps on f and h passes their Hessian. Then a side is left alone if
+    that would make its Hessian less even, and both are if A is nearly even already.
     """
     A, movable = problem.A, [side.separable for side in problem.sides]
     if not (isinstance(A, MatrixCoupling) and any(movable)):
-        return problem
+        return None
     scales = _factors(A, movable)
-    if expansion is not None:
+    if hessian_times is not None:
         spreads = torch.stack([scale.max() / scale.min() for scale in scales])
         if spreads.max().item() <= _TOLERATED_SPREAD:
-            return problem
-        before = _hessian_spreads(problem, expansion, 1.0)
-        after = _hessian_spreads(problem, expansion, torch.cat(scales))
+            return None
+        before = _hessian_spreads(problem, hessian_times, 1.0)
+        after = _hessian_spreads(problem, hessian_times, torch.cat(scales))
         harmed = [new > _HESSIAN_SPREAD_GROWTH * old for old, new in zip(before, after)]
-        movable = [moves and not harm for moves, harm in zip(movable, harmed)]
-        scales = _factors(A, movable)
-    scaled = copy.copy(problem)
-    scaled.scale = torch.cat(scales)
-    scaled.oracle = _ScaledOracle(problem, scaled.scale)
+        scales = _factors(A, [moves and not harm for moves, harm in zip(movable, harmed)])
+    return torch.cat(scales)
+
+
+def with_scale(problem: Problem, scale: Tensor) -> Problem:
+    assert isinstance(problem.A, MatrixCoupling)
+    scaled, scales = copy.copy(problem), problem.split(scale)
+    scaled.scale, scaled.oracle = scale, _ScaledOracle(problem, scale)
     scaled.primal, scaled.dual = (
-        side.rescaled(scale) if moves else side
-        for side, scale, moves in zip(problem.sides, scales, movable)
+        side.rescaled(own) if side.separable else side for side, own in zip(problem.sides, scales)
     )
-    scaled.A = A.rescaled(*scales)
+    scaled.A = problem.A.rescaled(*scales)
     return scaled
 
 
-def _hessian_spreads(problem: Problem, expansion: Expansion, scale: Tensor | float) -> list[float]:
+def _hessian_spreads(
+    problem: Problem, hessian_times: Product, scale: Tensor | float
+) -> list[float]:
     """For f and for h, the largest row of the scaled Hessian over a typical one; NaN if linear."""
     probes = (problem.space.random(seed).sign() * scale for seed in range(2))
-    rows = torch.stack([expansion.hessian_times(probe) * scale for probe in probes]).abs().amax(0)
+    rows = torch.stack([hessian_times(probe) * scale for probe in probes]).abs().amax(0)
     return torch.cat([side.max() / geometric_mean(side) for side in problem.split(rows)]).tolist()
 
 

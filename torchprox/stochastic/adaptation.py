@@ -1,80 +1,81 @@
 """Runs the rules of `step_size.py` on stacks: measures their inputs, and applies their results."""
 
 from collections import defaultdict
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox.core.devices import like
 from torchprox.stochastic import average, proximal, step_size
-from torchprox.stochastic.pieces import Piece, add_up, total
+from torchprox.stochastic.pieces import Piece, add_up
+from torchprox.stochastic.rule import Rule, weight_squares
 from torchprox.stochastic.schedule import Reading
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, scalars, sum_over_shards
 from torchprox.stochastic.step_size import STATE_KEYS, AutomaticStep, Evidence, Sizes
-from torchprox.stochastic.sweep import Direction
+from torchprox.stochastic.sweep import Batch, Direction
 
 
-class Adaptation:
-    """The automatic step during one iteration.
-
-    Attributes:
-        size: `automatic.size`, which is before each tensor's limits and the scheduler's multiplier.
-        interval: The iterations that this one's votes stand for; 0 if no vote is due.
-    """
+class Adaptation(Rule):
+    """The votes, and the pull toward the start."""
 
     def __init__(self, stacks: list[Stack], reading: Reading) -> None:
         leader = oldest(stacks)
         self._stacks, self._reading, self._step = stacks, reading, leader.step
-        self._measured: dict[Stack, list[Tensor]] = defaultdict(list)
+        self._measured: dict[int, list[Tensor]] = defaultdict(list)
         self.automatic = AutomaticStep(*leader.leading(STATE_KEYS))
         if new := [stack for stack in stacks if 1 in stack.steps]:
             self._welcome(new)
         self.size, self.interval = self.automatic.size, average.steps_due(leader.step)
+        self.age = self.automatic.age
 
     def step_sizes(self, stack: Stack) -> Tensor:
         """The automatic step between each member's limits."""
         least, most = (stack.scalars(key, changes=False) for key in ("least_step", "trust_limit"))
         return torch.clamp(like(self.size, most), least, most)
 
-    def measure(
-        self, stack: Stack, found: Direction, weights: Tensor, lag: Tensor
-    ) -> Tensor | None:
+    def measure(self, found: Direction, weights: Tensor, lag: Tensor) -> Any:
         """Note a piece's `Evidence` before it moves, and return its pull toward the start."""
         piece, u, metric, gradient, mean = found
         assert mean is not None
         if metric is not None:  # the function behind the proximal map is part of the loss
-            length = self.step_sizes(stack).view(())
+            length = self.step_sizes(piece.stack).view(())
             point, step = weights - length * u, length / metric
             slope = ((point - proximal.apply(piece, point, step)) / step).nan_to_num_(0.0, 0.0, 0.0)
             gradient, mean, u = gradient + slope, mean + slope, u + slope / metric
         back = piece.entry("start", changes=False).to(weights.dtype, copy=True).sub_(weights)
         squared = gradient, mean, weights, u, lag, back
         products = piece.dots((gradient, lag), (gradient, mean), *zip(squared, squared))
-        self._measured[stack].append(products)
+        self._measured[piece.key].append(products)
         if metric is not None:  # a run with a penalty of its own is to end at its optimum
             return None
         # As in a step, entries that get no gradient stay put.
         return back.mul_(torch.ne(piece.entry("exp_avg"), 0, out=mean))
 
-    def pulls(self, stack: Stack) -> Tensor:
-        """The fraction of each member's way back that it goes now, as the previous vote set it."""
-        rate = self.interval * self._reading.rates[id(stack.group)]
-        return (stack.scalars("pull", changes=False) * rate).clamp_max_(1)
+    def moved(self, piece: Piece, measured: Any, fraction: Tensor | None) -> None:
+        """Go back toward the start, by the part of the way that the previous vote set."""
+        rate = self.interval * self._reading.rates[id(piece.stack.group)]
+        pulls = (piece.stack.scalars("pull", changes=False) * rate).clamp_max_(1)
+        piece.move(measured, pulls if fraction is None else pulls * like(fraction, pulls), -1.0)
 
-    def adapt(self, finite: Tensor | None) -> AutomaticStep:
-        """Count the votes that are due, if the batch is `finite`. Return the step to come."""
+    def finish(self, batch: Batch) -> dict[str, Tensor]:
+        """Count the votes, if they are due."""
         if not self.interval:
-            return self.automatic
+            return self.automatic.entries()
         stacks, example, step = self._stacks, self.size, self._step
-        measured = [add_up(self._measured[stack]) for stack in stacks]
+        measured = [add_up(self._measured[id(stack)]) for stack in stacks]
         evidence = Evidence(*like(sum_over_shards(stacks, measured), example))
         sizes = Sizes(self._tensors(stacks), evidence.weight_square, evidence)
         before = step_size.started(self.automatic, sizes, step, None)
         agreed = scalars(stacks, "agreement", example)
         agreement = step_size.agreements(agreed, sizes, step)
-        after = step_size.adapted(before, sizes, agreement, self.interval, self._reading.decay)
-        if finite is not None:
-            finite = finite.to(example.device)
+        age = step_size.aged(before.age, sizes, agreement, self.interval, self._reading.decay)
+        factor, vote = self._verdict(sizes, age)
+        mean_vote = before.mean_vote.lerp(vote, self.interval / step)
+        counted = before._replace(vote=vote, age=age, mean_vote=mean_vote)
+        after = step_size.bounded(counted, factor, sizes, self._reading.decay)
+        if batch.finite is not None:
+            finite = batch.finite.to(example.device)
             after = AutomaticStep(*torch.where(finite, torch.stack(after), torch.stack(before)))
             agreement = torch.where(finite, agreement, agreed)
         broadcast(
@@ -83,11 +84,14 @@ class Adaptation:
             agreement=agreement,
             least_step=step_size.least_steps(sizes, agreement),
             trust_limit=sizes.trust_limits,
-            pull=step_size.pulls(after.size, sizes, agreement, step),
+            pull=step_size.pulls(after, sizes, agreement, step),
         )
         self._leave_spare(after)
+        return after.entries()
 
-        return after
+    def _verdict(self, sizes: Sizes, age: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor for the step size, and the vote: from -1 for too long to 1 for too short."""
+        return step_size.voted(sizes, age, self.interval, self._reading.decay)
 
     def _leave_spare(self, automatic: AutomaticStep) -> None:
         """DeepSpeed's universal checkpoints keep the groups, and of the state only Adam's keys."""
@@ -98,8 +102,7 @@ class Adaptation:
 
     def _welcome(self, new: list[Stack]) -> None:
         """Give limits to the parameters that take their first step."""
-        squares = sum_over_shards(new, [total(stack, _weight_squares) for stack in new])
-        sizes = Sizes(self._tensors(new), like(squares, self.automatic.ceiling))
+        sizes = Sizes(self._tensors(new), like(weight_squares(new), self.automatic.ceiling))
         if self._step == 1:
             self.automatic = step_size.started(self.automatic, sizes, 1, self._initial_step())
         limits = scalars(new, "trust_limit", sizes.weights)
@@ -110,7 +113,7 @@ class Adaptation:
 
     def _initial_step(self) -> float | None:
         """`initial_step` is the first group's step, as in `stats`, and that may be a slow one."""
-        initial, pace = self._stacks[0].group["initial_step"], self._paces(self._stacks)[0]
+        initial, pace = self._stacks[0].group.get("initial_step"), self._paces(self._stacks)[0]
         return initial / pace if initial and pace else initial
 
     def _paces(self, stacks: list[Stack]) -> list[float]:
@@ -127,8 +130,3 @@ class Adaptation:
             for stack, pace in zip(stacks, paces)
             for run in stack.runs
         )
-
-
-def _weight_squares(piece: Piece) -> Tensor:
-    weights = piece.weights()
-    return piece.dots((weights, weights))[0]

@@ -42,7 +42,7 @@ def rates(stack: Stack, age: Tensor | None) -> Tensor | float | None:
     steps = stack.by_age(steps_due)
     if not isinstance(steps, Tensor) and not steps:
         return None
-    age = None if age is None else like(age, stack.scalars("age", changes=False))
+    age = None if age is None else like(age, stack.scalars("skipped", changes=False))
     return _rate(steps, stack.by_age(float), age)
 
 

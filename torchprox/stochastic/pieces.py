@@ -45,11 +45,12 @@ class Block(NamedTuple):
 
 
 class Piece:
-    """`rows` is the part of a lone tensor's first dimension, if not all."""
+    """`rows` is the part of a lone tensor's first dimension, if not all. `key` names the stack."""
 
     def __init__(self, stack: Stack, rows: slice | None = None) -> None:
-        self.stack, self.rows, self.blocks = stack, rows, []
-        self.size = 0
+        self.stack: Stack = weakref.proxy(stack)  # a cycle would keep a discarded state in memory
+        self.key, self.rows, self.size = id(stack), rows, 0
+        self.blocks: list[Block] = []
         for run in stack.runs:
             shape = run.stacked(run.spec.local_matrices)
             shape = (rows.stop - rows.start, *shape[1:]) if rows else shape
@@ -165,8 +166,7 @@ def _order(parameter: Tensor) -> torch.memory_format | None:
 
 def pieces_of(stack: Stack) -> list[Piece]:
     if (pieces := stack.views.get(Piece)) is None:
-        owner = weakref.proxy(stack)  # a cycle would keep a discarded state in memory
-        pieces = stack.views[Piece] = [Piece(owner, rows) for rows in _cuts(stack) or [None]]
+        pieces = stack.views[Piece] = [Piece(stack, rows) for rows in _cuts(stack) or [None]]
     return pieces
 
 
@@ -175,7 +175,7 @@ def _cuts(stack: Stack) -> list[slice | None]:
     spec, on_cpu = stack.spec, stack.spec.device.type == "cpu"
     shape = spec.local_matrices
     most = CPU_ENTRIES * torch.get_num_threads() if on_cpu else ACCELERATOR_ENTRIES
-    whole = len(stack.members) > 1 or stack.group["prox"] is not None
+    whole = len(stack.members) > 1 or stack.group.get("prox") is not None
     if whole or math.prod(shape) <= most or (spec.shards and spec.factors):
         return []
     linked = spec.factors["left"][-1] if len(shape) == 2 and "left" in spec.factors else 1

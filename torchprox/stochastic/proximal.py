@@ -9,20 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox.core.distributed import is_dtensor
 from torchprox.prox import L1, Box
 from torchprox.stochastic.pieces import Piece
 
 Prox = Callable[[Tensor, Any], Tensor]
-
-
-def check_prox(prox: Any, parameters: list[Tensor]) -> None:
-    if prox is None:
-        return
-    if not callable(prox):
-        raise TypeError(f"prox must be a proximal map p(x, step), or None; got {prox!r}.")
-    if any(is_dtensor(parameter) or parameter.is_complex() for parameter in parameters):
-        raise ValueError("prox needs real parameters that are not sharded.")
 
 
 def metric_and_direction(

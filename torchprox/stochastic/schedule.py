@@ -82,8 +82,8 @@ def _warn_of_a_stall(group: Group, multiplier: float) -> None:
     fell = last > _FAR_BELOW and 0 < multiplier < _FAR_BELOW**2
     if fell or _FAR_BELOW > multiplier == group.get("swa_lr") != last:
         warnings.warn(
-            f"StochasticBundle reads lr as a multiplier of its own step, where 1 is the full step, "
-            f"and {multiplier:g} will all but stop training. If that is meant as an Adam rate, "
-            "pass a number as lr=.",
+            f"{group['optimizer']} reads lr as a multiplier of its own step, where 1 is the full "
+            f"step, and {multiplier:g} will all but stop training. If that is meant as an Adam "
+            "rate, pass a number as StochasticBundle's lr=.",
             stacklevel=2,
         )

@@ -17,11 +17,20 @@ from torchprox.stochastic import layout
 from torchprox.stochastic.step_size import STATE_KEYS
 
 MOMENTS = "exp_avg", "exp_avg_sq"
-WEIGHT_COPIES = "anchor", "start"
+WEIGHT_COPIES = "anchor", "start", "slow"
 _FACTOR_KEYS = [f"{side}_{part}" for side in layout.SIDES for part in ("covariance", "basis")]
 _EDIT_KEYS = "edit_height", "edited"
-_AUTOMATIC_KEYS = *STATE_KEYS, "agreement", "least_step", "trust_limit", "pull"
 _UNLIMITED = "trust_limit", "edit_height"  # blank, these are infinite
+
+
+class RuleKeys(NamedTuple):
+    """What a rule for the automatic step keeps of each parameter: numbers, and a copy of it."""
+
+    scalars: tuple[str, ...]
+    copy: str
+
+
+VOTE_KEYS = RuleKeys((*STATE_KEYS, "agreement", "least_step", "trust_limit", "pull"), "start")
 
 
 class Shared(NamedTuple):
@@ -43,7 +52,7 @@ def finite_part(weights: Tensor) -> Tensor:
 
 def state_options(group: Group) -> tuple[int, bool]:
     """The largest order of a factor, and whether the step size is automatic."""
-    rotated = group["metric"] == "kronecker" and group["prox"] is None
+    rotated = group["metric"] == "kronecker" and group.get("prox") is None
     return group["max_factor"] if rotated else 0, group["automatic"]
 
 
@@ -70,7 +79,7 @@ class StateSpec:
         keys: Those of the state, but for "step".
     """
 
-    def __init__(self, parameter: Any, group: Group) -> None:
+    def __init__(self, parameter: Any, group: Group, rule: RuleKeys = VOTE_KEYS) -> None:
         tensor_type, shape, dtype, self.device, sharding, max_factor, automatic = kind_of(
             parameter, group
         )
@@ -92,20 +101,22 @@ class StateSpec:
         wide = self.dtype.to_complex() if dtype.is_complex else self.dtype
         self.per_entry_keys = [*MOMENTS, "anchor", *["remainder"] * self.is_16_bit]
         self._entries = dict.fromkeys(self.per_entry_keys, (shape, wide))
-        if automatic:  # the pull's strength does not depend on the start, so few digits will do
-            self.per_entry_keys.append("start")
-            self._entries["start"] = shape, torch.bfloat16 if dtype is torch.float32 else dtype
+        if automatic:
+            self.per_entry_keys.append(rule.copy)
+            # The pull's strength does not depend on the start, so few digits will do.
+            narrow = torch.bfloat16 if dtype is torch.float32 else dtype
+            self._entries[rule.copy] = shape, narrow if rule.copy == "start" else wide
         for side, factor in self.whole_factors.items():
             self._entries |= {f"{side}_{p}": (factor, self.dtype) for p in ("covariance", "basis")}
         self.factor_keys = [key for key in _FACTOR_KEYS if key in self._entries]
         self.scalar_keys = (
             *Shared._fields,
-            *_AUTOMATIC_KEYS * automatic,
+            *rule.scalars * automatic,
             *_EDIT_KEYS * bool(max_factor),
         )
         self._entries |= dict.fromkeys(self.scalar_keys, ((), self.dtype))
         self.keys = [*self._entries]
-        self._unwanted = {*_FACTOR_KEYS, *_EDIT_KEYS, *_AUTOMATIC_KEYS, "start", "remainder"}
+        self._unwanted = {*_FACTOR_KEYS, *_EDIT_KEYS, *rule.scalars, rule.copy, "remainder"}
         self._unwanted -= self._entries.keys()
 
     def fits(self, state: Entries) -> bool:

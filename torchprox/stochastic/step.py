@@ -10,22 +10,22 @@ from torchprox.core.devices import like
 from torchprox.core.distributed import Ranks
 from torchprox.core.optimizer import Group, LazyRecord
 from torchprox.stochastic import average, proximal, schedule, step_size
-from torchprox.stochastic.adaptation import Adaptation
 from torchprox.stochastic.edits import EditWatch
 from torchprox.stochastic.lower_bound import truncate
 from torchprox.stochastic.pieces import Piece, add_up
+from torchprox.stochastic.rule import MakeRule, Rule
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, sum_over_shards
 from torchprox.stochastic.state import Shared, finite_part
 from torchprox.stochastic.sweep import Batch, Direction, sweep
 
 
 class Move(NamedTuple):
-    """A piece's direction, its metric under a proximal map, and at a vote its way to the start."""
+    """A piece's direction, its metric under a proximal map, and what the rule measured."""
 
     piece: Piece
     u: Tensor
     metric: Tensor | None
-    back: Tensor | None
+    measured: Any
 
 
 def _iterate(
@@ -34,42 +34,40 @@ def _iterate(
     batch: Batch,
     shared: Shared,
     replicas: tuple[Ranks, ...],
+    make_rule: MakeRule,
 ) -> tuple[Shared, dict[str, Any]]:
     """Move the parameters. Return the new shared scalars, and entries for the step's record."""
     # 1. The factors of t. The automatic one comes from earlier batches.
     reading, edits = schedule.read(groups), EditWatch(stacks)
     automatic = [stack for stack in stacks if stack.group["automatic"]]
-    adaptation = Adaptation(automatic, reading) if automatic else None
+    own_rule = make_rule(automatic, reading) if automatic else None
+    rules = [own_rule if stack.group["automatic"] else None for stack in stacks]
     clipping, usual = step_size.clipping(batch.eps_square, shared.gradient_avg_sq, batch.clock)
-    shared, fraction = shared._replace(gradient_avg_sq=usual), batch.weight
-    eps, rules = (
-        usual.sqrt(),
-        [adaptation if stack.group["automatic"] else None for stack in stacks],
-    )
+    shared, eps, fraction = shared._replace(gradient_avg_sq=usual), usual.sqrt(), batch.weight
 
     # 2. The directions u. They are made as they are used, unless a lower bound needs all first.
     moves: list[Iterable[Move]] = [
         _moves(stack, batch, eps, rule, replicas) for stack, rule in zip(stacks, rules)
     ]
-    if batch.loss is not None and groups[0]["lower_bound"] is not None:
+    if batch.loss is not None and groups[0].get("lower_bound") is not None:
         moves = [[*own] for own in moves]
         falls = [_fall(*each, reading.rates) for each in zip(stacks, moves, rules)]
         decrease = sum_over_shards(stacks, falls).sum()
         shared, fraction = truncate(shared, oldest(stacks).group, batch.loss, decrease, fraction)
 
-    # 3. The move, and the pull toward the start.
+    # 3. The move.
     for stack, own, rule in zip(stacks, moves, rules):
         steps = rule.step_sizes(stack) if rule else None
         factor = _product(stack, clipping if rule else None, fraction)
-        for piece, u, metric, back in own:
+        for piece, u, metric, measured in own:
             edits.before_move(stack, piece)
             _move(piece, u, metric, reading.rates[id(stack.group)], steps, factor)
-            if rule and back is not None:
-                piece.move(back, _product(stack, rule.pulls(stack), fraction), -1.0)
+            if rule and measured is not None:
+                rule.moved(piece, measured, fraction)
         stack.release()
 
     # 4. The automatic step for the batches to come.
-    entries = adaptation.adapt(batch.finite).entries() if adaptation else {}
+    entries = own_rule.finish(batch) if own_rule else {}
     edits.after_moves()
     size: Any = reading.rates[id(stacks[0].group)] * (1.0 if fraction is None else fraction)
     if rules[0]:
@@ -78,11 +76,15 @@ def _iterate(
 
 
 def take_step(
-    groups: list[Group], stacks: list[Stack], loss: Tensor | None, replicas: tuple[Ranks, ...]
+    groups: list[Group],
+    stacks: list[Stack],
+    loss: Tensor | None,
+    replicas: tuple[Ranks, ...],
+    make_rule: MakeRule,
 ) -> LazyRecord:
     """Iterate unless the batch is known not to be finite, and return the step's record."""
     # Inference mode spares each of the many small kernels some bookkeeping.
-    plain = all(stack.spec.plain and stack.group["prox"] is None for stack in stacks)
+    plain = all(stack.spec.plain and stack.group.get("prox") is None for stack in stacks)
     try:
         with torch.inference_mode(plain), torch.no_grad():
             batch = Batch(stacks, loss)
@@ -93,7 +95,7 @@ def take_step(
             if batch.finite is not None:
                 shared = shared._replace(skipped=shared.skipped + ~batch.finite)
             if not batch.is_skipped:
-                shared, entries = _iterate(groups, stacks, batch, shared, replicas)
+                shared, entries = _iterate(groups, stacks, batch, shared, replicas, make_rule)
                 record |= entries
                 for stack in stacks:
                     stack.scalars("step").add_(1)
@@ -110,28 +112,28 @@ def take_step(
 
 
 def _moves(
-    stack: Stack, batch: Batch, eps: Tensor, rule: Adaptation | None, replicas: tuple[Ranks, ...]
+    stack: Stack, batch: Batch, eps: Tensor, rule: Rule | None, replicas: tuple[Ranks, ...]
 ) -> Iterator[Move]:
-    """The directions. The votes and the average look at the weights before they move."""
-    votes = rule is not None and rule.interval > 0
-    rate = average.rates(stack, rule.automatic.age if rule else None)
+    """The directions. The rule and the average look at the weights before they move."""
+    measures = rule is not None and rule.interval > 0
+    rate = average.rates(stack, rule.age if rule else None)
 
     def observed(found: Direction) -> Move:
-        piece, back = found.piece, None
-        if votes or rate is not None:
+        piece, measured = found.piece, None
+        if measures or rate is not None:
             weights, anchor = finite_part(piece.weights()), piece.entry("anchor")
             lag = anchor - weights
-            if rule and votes:
-                back = rule.measure(stack, found, weights, lag)
+            if rule and measures:
+                measured = rule.measure(found, weights, lag)
             if rate is not None:
                 piece.add_scaled(anchor, lag, -rate)
-        return Move(piece, found.u, found.metric, back)
+        return Move(piece, found.u, found.metric, measured)
 
-    return map(observed, sweep(stack, batch, eps, replicas, votes))
+    return map(observed, sweep(stack, batch, eps, replicas, measures))
 
 
 def _fall(
-    stack: Stack, moves: Iterable[Move], rule: Adaptation | None, rates: dict[int, float]
+    stack: Stack, moves: Iterable[Move], rule: Rule | None, rates: dict[int, float]
 ) -> Tensor:
     """How far each member lowers the aggregate cut in a full step: `<m, t u>`."""
     slopes = add_up(piece.dots((piece.entry("exp_avg", False), u))[0] for piece, u, *_ in moves)

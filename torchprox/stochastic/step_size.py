@@ -15,7 +15,7 @@ from torch import Tensor
 from torchprox.core.devices import constant
 from torchprox.stochastic import layout
 
-STATE_KEYS = "distance", "damping", "slope", "age"
+STATE_KEYS = "distance", "damping", "slope", "age", "mean_vote"
 """What checkpoints and records call the fields of `AutomaticStep`."""
 
 # A tensor's entries count as at least this over sqrt(fan-in). Else a zero tensor could not move.
@@ -42,7 +42,6 @@ _OLDEST = 10_000.0  # without it a very long run would freeze
 _RECENT = 0.07  # the weight of one step in the means that must follow a change quickly
 _SHARPNESS = 4  # the power that makes a share count only where it is near 1
 
-_LEAST_PULL = 0.007  # of a step; without it a long run on noisy targets slowly fits their noise
 _SPIKE = 2.0  # a squared gradient norm above this many times its mean shortens the step
 _ADAMW_RATE = 1e-3  # AdamW's default, which a carried-over weight_decay was chosen to suit
 
@@ -53,12 +52,14 @@ class AutomaticStep(NamedTuple):
     Attributes:
         ratio: The step size over its `ceiling`.
         vote: The latest mean vote, from -1 if steps are too long to 1 if they are too short.
+        mean_vote: Its mean over the run.
     """
 
     ceiling: Tensor
     ratio: Tensor
     vote: Tensor
     age: Tensor
+    mean_vote: Tensor
 
     @property
     def size(self) -> Tensor:
@@ -112,6 +113,7 @@ class Sizes:
     ) -> None:
         table = _table(tensors, weight_square.dtype, weight_square.device)
         roots, self._importance, self.fan_in, least_weights = table
+        self.entries = sum(math.prod(shape) * count for shape, _, count in tensors)
         squares = torch.stack(evidence[-4:]) if evidence else weight_square[None]
         weights, *others = squares.nan_to_num(0.0, 0.0).sqrt_().div_(roots)
         self.weights = torch.maximum(weights, least_weights)
@@ -154,7 +156,8 @@ def started(old: AutomaticStep, sizes: Sizes, step: int, initial: float | None) 
     age = torch.where(old.age > 0, old.age, first_age(step - 1))
     known = old.size > 0
     ceiling = torch.where(known, old.ceiling, sizes.ceiling(age))
-    return AutomaticStep(ceiling, torch.where(known, old.ratio, guess / ceiling), old.vote, age)
+    ratio = torch.where(known, old.ratio, guess / ceiling)
+    return old._replace(ceiling=ceiling, ratio=ratio, age=age)
 
 
 def agreements(old: Tensor, sizes: Sizes, step: int) -> Tensor:
@@ -162,31 +165,32 @@ def agreements(old: Tensor, sizes: Sizes, step: int) -> Tensor:
     return old.lerp(sizes.cosines, max(_RECENT, 1 / max(1, step - 1)))
 
 
-def adapted(
-    old: AutomaticStep,
-    sizes: Sizes,
-    agreement: Tensor,
-    interval: int,
-    decay: float,
-) -> AutomaticStep:
-    """The step size after a vote for `interval` steps. `decay` is the rate over its peak."""
-    steps = interval * decay**2  # else the votes would undo a scheduler's decay
+def aged(old: Tensor, sizes: Sizes, agreement: Tensor, interval: int, decay: float) -> Tensor:
+    """The age after `interval` steps. `decay` is the rate over its peak."""
     progress = sizes.mean(agreement).clamp_min(0).square()
-    age = (old.age * (-_RECENT * steps * progress).exp() + interval).clamp_max(_OLDEST)
+    return (old * (-_RECENT * interval * decay**2 * progress).exp() + interval).clamp_max(_OLDEST)
 
+
+def voted(sizes: Sizes, age: Tensor, interval: int, decay: float) -> tuple[Tensor, Tensor]:
+    """The factor by which the votes would change the step size, and their mean."""
+    steps = interval * decay**2  # else the votes would undo a scheduler's decay
     vote = (sizes.mean(sizes.signs) / sizes.mean(sizes.signs.abs())).nan_to_num(0.0)
-    # Votes cannot see what a pretrained model forgets, so near the start they count for little.
-    heeded = vote * sizes.distance.pow(1 / _SHARPNESS)
     # After an overshoot all votes object until the weights are back, and the step would collapse
     # first. The gradient then agrees with its mean, which overrules them.
-    signal = heeded + (1 - heeded) * sizes.mean(sizes.cosines).clamp_min(0).square()
-    size = old.size * (_GAIN * steps * signal / (age + _FIRST_AGE)).exp()
+    signal = vote + (1 - vote) * sizes.mean(sizes.cosines).clamp_min(0).square()
+    # A large model warms up for longer, since votes cannot see what a long step makes it forget.
+    warm_up = max(_FIRST_AGE, sizes.entries**0.5 / (2 * _FIRST_AGE))
+    return (_GAIN * steps * signal / (age + warm_up)).exp(), vote
 
+
+def bounded(old: AutomaticStep, factor: Tensor, sizes: Sizes, decay: float) -> AutomaticStep:
+    """The step size times `factor`, between its floor and the ceiling for its age."""
     # A run that has settled no longer travels, however far it has come, and loses its floor.
     travel = sizes.relative(sizes.lags) / (decay * sizes.geometric_mean(sizes.directions))
     floor = _FLOOR * torch.fmin(sizes.distance, travel)
-    ceiling = old.ceiling.lerp(sizes.ceiling(age), decay**_SHARPNESS)  # one decay is enough
-    return AutomaticStep(ceiling, torch.maximum(size / ceiling, floor).clamp_max(1), vote, age)
+    ceiling = old.ceiling.lerp(sizes.ceiling(old.age), decay**_SHARPNESS)  # one decay is enough
+    ratio = torch.maximum(old.size * factor / ceiling, floor).clamp_max(1)
+    return old._replace(ceiling=ceiling, ratio=ratio)
 
 
 def least_steps(sizes: Sizes, agreement: Tensor) -> Tensor:
@@ -194,17 +198,20 @@ def least_steps(sizes: Sizes, agreement: Tensor) -> Tensor:
     return agreement.clamp_min(0).square().pow(_SHARPNESS) * sizes.lags / sizes.directions
 
 
-def pulls(size: Tensor, sizes: Sizes, agreement: Tensor, step: int) -> Tensor:
+def pulls(automatic: AutomaticStep, sizes: Sizes, agreement: Tensor, step: int) -> Tensor:
     """The fraction of each tensor's offset from its start that one full step takes back.
 
     This is the proximal map of the offset's norm, with a weight at the level of the noise. So a
     tensor strays only as far as its gradients give evidence for. Gradients that agree or alternate
-    are not noise, and weights that have travelled far owe less to their start.
+    are not noise, and weights that have travelled far owe less to their start. A run whose votes
+    have mostly asked for longer steps is not yet overfitting.
     """
     standard_error = (step + _FIRST_AGE) ** -0.5  # of the mean of all directions so far
+    least = _OLDEST**-0.5  # without it a long run on noisy targets slowly fits their noise
     nearness = 1 - sizes.distance.square()
-    weight = (1 - agreement.abs()).pow(_SHARPNESS) * (nearness * standard_error + _LEAST_PULL)
-    steps, offsets = torch.minimum(size, sizes.trust_limits), sizes.offsets
+    signal = torch.maximum(agreement.abs(), automatic.mean_vote)
+    weight = (1 - signal).pow(_SHARPNESS) * (nearness * standard_error + least)
+    steps, offsets = torch.minimum(automatic.size, sizes.trust_limits), sizes.offsets
     # It lets go within one step of the start, or a tensor's first steps would be undone.
     fractions = weight * steps / offsets * (1 - steps * sizes.directions / offsets).clamp_min(0)
     return fractions.nan_to_num(0.0, 0.0)

@@ -44,7 +44,8 @@ def averaged(
 
 def _restart_averages(states: Mapping[Tensor, Entries]) -> None:
     for parameter, state in states.items():
-        real_view(state["anchor"]).copy_(finite_part(real_view(parameter)))
+        for key in state.keys() & {"anchor", "slow"}:
+            real_view(state[key]).copy_(finite_part(real_view(parameter)))
         if "remainder" in state:
             real_view(state["remainder"]).zero_()
 

@@ -61,7 +61,7 @@ class Batch:
             gradient = piece.gradient()
         if self.finite is not None:
             gradient = torch.where(self.finite.to(gradient.device), gradient, 0.0)
-        return -gradient if piece.stack.group["maximize"] else gradient
+        return -gradient if piece.stack.group.get("maximize") else gradient
 
     def _gradient_square(self, stacks: list[Stack]) -> Tensor:
         """A CPU is quickest at a dot product, and an accelerator at one kernel for all."""
@@ -139,6 +139,6 @@ def _direction(
 ) -> Direction:
     earlier_mean = piece.entry("exp_avg").clone() if remember else None
     u, metric = direction(piece, gradient, turn, narrow, eps), None
-    if piece.stack.group["prox"] is not None:
+    if piece.stack.group.get("prox") is not None:
         metric, u = proximal.metric_and_direction(piece, u, eps)
     return Direction(piece, u, metric, gradient, earlier_mean)

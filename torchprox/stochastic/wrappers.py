@@ -12,10 +12,10 @@ from torchprox.core.distributed import Ranks, is_dtensor
 from torchprox.core.optimizer import Group
 
 
-def refuse_fsdp1(parameters: list[Tensor]) -> None:
+def refuse_fsdp1(name: str, parameters: list[Tensor]) -> None:
     if any(torch_private.is_fsdp1_flat(parameter) for parameter in parameters):
         raise ValueError(
-            "StochasticBundle does not work with FullyShardedDataParallel (FSDP1), which flattens "
+            f"{name} does not work with FullyShardedDataParallel (FSDP1), which flattens "
             "matrices and cannot save this optimizer's state. Use fully_shard (FSDP2)."
         )
 
@@ -32,8 +32,8 @@ def may_shard_later(parameters: list[Tensor]) -> bool:
 class FlatteningWatch:
     """Notices parameters that were swapped for a flat copy, as DeepSpeed's ZeRO swaps them."""
 
-    def __init__(self) -> None:
-        self._armed = False
+    def __init__(self, name: str) -> None:
+        self._name, self._armed = name, False
         self._given: set[int] = set()
         self._vectors: set[int] = set()
 
@@ -75,7 +75,7 @@ class FlatteningWatch:
         ):
             self._armed = False
             warnings.warn(
-                "A wrapper has flattened StochasticBundle's matrices, so it trains with the weaker "
+                f"A wrapper has flattened {self._name}'s matrices, so it trains with the weaker "
                 "diagonal metric. FSDP2 (fully_shard) keeps them. Pass metric='diagonal' to "
                 "silence this.",
                 stacklevel=2,

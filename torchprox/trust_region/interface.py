@@ -16,6 +16,7 @@ from torchprox.trust_region.iteration import migrate_entries
 from torchprox.trust_region.model import Box
 from torchprox.trust_region.newton import Newton
 from torchprox.trust_region.options import CompositeOptions, TrustRegionOptions
+from torchprox.trust_region.secants import newton_for
 
 SmoothMethod = Newton | ProximalQuasiNewton
 """Besides the calls of any `Method`, it has `gradient(state)` and `subgradient(state)`."""
@@ -26,7 +27,7 @@ def smooth_method(
 ) -> SmoothMethod:
     """What `minimize(method="trust-region")` runs. `term` includes the box, if there are both."""
     if term is None:
-        return Newton(oracle, accept(TrustRegionOptions, options), box)
+        return newton_for(oracle, accept(TrustRegionOptions, options), box)
     return ProximalQuasiNewton(oracle, accept(CompositeOptions, options), term)
 
 
@@ -48,7 +49,8 @@ class TrustRegion(ClosureOptimizer):
         subproblem: How the model is minimised: by conjugate gradients ("cg"), along the gradient
             alone ("cauchy"), or from the dense Hessian ("exact").
         curvature: Where products with B come from: "autograd", "finite-difference" or
-            "quasi-newton". "auto" takes autograd where that works, and else finite differences.
+            "quasi-newton". "auto" takes autograd where that works, and else finite differences. On
+            over 1000 variables it begins with quasi-Newton steps, which cost no products.
         bounds: `(lower, upper)`, each None, a number, or a list with an entry per trainable
             parameter. The closure is only ever called within them.
         tol: The tolerance on the gradient's norm. None is 1e-8 in float64 and 1.2e-5 in float32.
@@ -84,7 +86,8 @@ class TrustRegion(ClosureOptimizer):
 
     _NAME = "TrustRegion"
     _OPTIONS = TrustRegionOptions
-    _FORMAT_VERSION = 2
+    _FORMAT_VERSION = 3
+    _MAY_LACK = ("secants/",)
 
     @suggests_keywords
     def __init__(
@@ -110,7 +113,8 @@ class TrustRegion(ClosureOptimizer):
         super().__init__(params, select(TrustRegionOptions, locals()), process_group, bounds=bounds)
 
     def _bind(self, options: Any, oracle: ClosureOracle, groups: list[Group]) -> Newton:
-        return Newton(oracle, options, oracle.space.box(self._problem["bounds"]))
+        return newton_for(oracle, options, oracle.space.box(self._problem["bounds"]))
 
     def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
-        migrate_entries(saved, renamed={}, dropped=())
+        if version == 1:
+            migrate_entries(saved, renamed={}, dropped=())

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from torchprox.core.extragradient import backtrack, extragradient_step
 from torchprox.core.options import check_betas, check_choice, check_number
-from torchprox.core.oracle import Oracle, Sample
+from torchprox.core.oracle import ROUNDING_EPSILONS
 from torchprox.core.result import Status
 from torchprox.monotone.games.base import ZeroMethod, ZeroState
+from torchprox.monotone.games.constrained import ConstrainedField
 
 ADAM_LR = 1e-3  # Adam's own default
 _RELATIVE_EPS = 1e-6  # of a typical gradient; an entry that is all rounding would move by lr
@@ -25,6 +27,10 @@ _MAX_CUT = 0.1  # a secant across a steep wall would leave a step too short to m
 # After a point where F is not finite, all steps are cut, and then recover.
 _BACKOFF = 0.25
 _RECOVERY = 1.5
+
+# The watch for minibatches, which costs a read by the host at each step.
+_WATCHED_STEPS = 100
+_UNEXPLAINED = 0.1  # of the change of the value, where the function bends both ways
 
 _Moments = tuple[Tensor | None, Tensor | None]
 
@@ -73,9 +79,11 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
     that it ends at unevaluated, and that point is judged at the start of the next step.
     """
 
+    field: ConstrainedField
+
     def __init__(
         self,
-        field: Oracle,
+        field: ConstrainedField,
         options: ExtragradientOptions,
         rates: Callable[[], list[float | None]],
         *,
@@ -83,6 +91,9 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
     ) -> None:
         super().__init__([field], options.tol, two_players=not lazy)
         self._options, self._rates, self._lazy = options, rates, lazy
+        self._ahead: tuple[Tensor, float, Tensor] | None = None
+        self.is_on_a_new_batch = False
+        self._scales = [1.0] * len(self.space.tensors)
 
     def init(self, x: Tensor) -> ExtragradientState:
         zeros, adam = self.space.zeros, self._options.metric == "adam"
@@ -97,6 +108,23 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
                 state.x, sample = state.previous, earlier
                 state.backoff *= _BACKOFF
         self.begin(state, sample)
+        self._image = self.field.raw
+        self.is_on_a_new_batch, self._ahead = self._has_jumped(state.x, sample.value), None
+
+    def _has_jumped(self, x: Tensor, value: float) -> bool:
+        """Whether the value is not what the gradients here and at the last look-ahead explain.
+
+        No point is evaluated twice, so this is the only sign of a new objective.
+        """
+        if self._ahead is None:
+            return False
+        point, before, image = self._ahead
+        move = (x - point) * self.field.signs
+        rise, bend = self.space.dots(
+            (self._image + image, move), ((self._image - image).abs(), move.abs())
+        )
+        rounding = ROUNDING_EPSILONS * self.field.eps * max(abs(value), abs(before))
+        return abs(value - before - rise / 2) > bend + _UNEXPLAINED * abs(rise) + rounding
 
     def step(self, state: ExtragradientState) -> None:
         if self._lazy:
@@ -117,7 +145,7 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
             state.found_lr = first_move / state.residual if backtracks else ADAM_LR
         steps = [state.backoff * (state.found_lr if rate is None else rate) for rate in rates]
         moments = state.exp_avg, state.exp_avg_sq
-        direction, moments = self._in_metric(state.image, moments, state.updates + 1)
+        direction, moments = self._in_metric(self._image, moments, state.updates + 1)
 
         def direction_ahead(ahead: Tensor) -> Tensor | None:
             ahead = self.space.rounded(ahead)
@@ -125,13 +153,19 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
             if not sample.finite:
                 state.backoff *= _BACKOFF
                 return None
-            if backtracks and not self._adapt_lr(state, ahead, sample):
+            if backtracks and not self._adapt_lr(state, ahead):
                 return None
-            direction, updated = self._in_metric(sample.gradient, moments, state.updates + 2)
+            if self._lazy and state.iterations < _WATCHED_STEPS:
+                self._ahead = ahead, sample.value, self.field.raw
+            direction, updated = self._in_metric(self.field.raw, moments, state.updates + 2)
             state.exp_avg, state.exp_avg_sq, state.updates = *updated, state.updates + 2
             return direction
 
-        points = extragradient_step(x, direction, self.space.per_tensor(steps), direction_ahead)
+        def prox(point: Tensor, _: Any) -> Tensor:
+            return self.field.prox(point, [step / own for step, own in zip(steps, self._scales)])
+
+        lengths = self.space.per_tensor(steps)
+        points = extragradient_step(x, direction, lengths, direction_ahead, prox)
         if points is None:
             return False
         state.previous, state.x, state.started = x, points[1], False
@@ -140,9 +174,9 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
             state.steadiness.doubt()
         return True
 
-    def _adapt_lr(self, state: ExtragradientState, ahead: Tensor, sample: Sample) -> bool:
+    def _adapt_lr(self, state: ExtragradientState, ahead: Tensor) -> bool:
         """Fit `found_lr` to the slope of F up to `ahead`. Returns whether it was short enough."""
-        lipschitz = self.secant_slope(ahead - state.x, sample.gradient - state.image)
+        lipschitz = self.secant_slope(ahead - state.x, self.field.raw - self._image)
         if not state.iterations:  # beside a zero, |F| alone would give a needlessly tight test
             state.scale = max(state.scale, lipschitz * state.start_norm)
         product = state.backoff * state.found_lr * lipschitz
@@ -158,4 +192,6 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
         first, second = ((1 - beta) / (1 - beta**count) for beta in self._options.betas)
         mean, square = mean.lerp(image, first), square.lerp(image.square(), second)
         typical = (self.space.total(square.sum()) / self.space.size).sqrt()
-        return mean / square.sqrt().add_(_RELATIVE_EPS * typical + _ABSOLUTE_EPS), (mean, square)
+        metric = square.sqrt().add_(_RELATIVE_EPS * typical + _ABSOLUTE_EPS)
+        self._scales = self.field.even_out(metric)
+        return mean / metric, (mean, square)

@@ -55,12 +55,12 @@ class GameField(Oracle):
     def __init__(self, oracle: Oracle, ascends: list[bool]) -> None:
         super().__init__(oracle.space, oracle.meter)
         self._oracle = oracle
-        self._signs = self.space.per_tensor([-1 if up else 1 for up in ascends])
+        self.signs = self.space.per_tensor([-1 if up else 1 for up in ascends])
 
     def evaluate(self, x: Tensor) -> Sample:
         sample = self._oracle.evaluate(x)
         self.eps = self._oracle.eps
-        return sample._replace(gradient=sample.gradient * self._signs)
+        return sample._replace(gradient=sample.gradient * self.signs)
 
 
 class FunctionField(Oracle):

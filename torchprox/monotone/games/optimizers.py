@@ -10,8 +10,10 @@ from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.closure_oracle import Closure, ClosureOracle
 from torchprox.core.optimizer import Group
 from torchprox.core.options import check_choice, check_number, select, suggests_keywords
+from torchprox.core.prox_term import check_prox
 from torchprox.core.torch_private import eager
 from torchprox.monotone import migration
+from torchprox.monotone.games.constrained import ConstrainedField
 from torchprox.monotone.games.extragradient import (
     ADAM_LR,
     ExtragradientMethod,
@@ -37,6 +39,7 @@ def _given_lr(group: Group) -> float | None:
 
 class _GameOptimizer(ClosureOptimizer):
     _FORMAT_VERSION = 2
+    _SIBLING = "StochasticProximalPoint"
     _GROUP_DEFAULTS: ClassVar[tuple[tuple[str, Any], ...]] = (("maximize", False),)
 
     def _check_group(self, group: Group) -> None:
@@ -111,7 +114,7 @@ class ProximalPoint(_GameOptimizer):
 
 
 class Extragradient(_GameOptimizer):
-    """The extragradient method, for min-max games with one loss, such as a GAN's.
+    """The extragradient method, for min-max games with one loss that is the same at every call.
 
     Let F be the gradient of the loss, negated in groups that have `"maximize": True`. Each step
     looks ahead, and then moves from where it was with the F that it found there::
@@ -124,7 +127,7 @@ class Extragradient(_GameOptimizer):
 
     Args:
         groups: Parameter groups. Those of the maximising player have `"maximize": True`. Each may
-            have its own `lr`.
+            have its own `lr`, and a `prox`: a proximal map `p(x, step)` for each of its tensors.
         lr: The step size. None is 1e-3 in Adam's metric, and otherwise finds it by backtracking.
             After each step the group's `lr` then shows the size that was found. Once you or
             `ReduceLROnPlateau` change that number, it is used as it stands.
@@ -153,6 +156,7 @@ class Extragradient(_GameOptimizer):
     _OPTIONS = ExtragradientOptions
     _GROUP_DEFAULTS = (("maximize", False), ("found_lr", None))
     _PER_GROUP = frozenset({"maximize", "lr", "found_lr"})
+    _UNSAVED = frozenset({"prox"})
 
     @suggests_keywords
     def __init__(
@@ -199,6 +203,10 @@ class Extragradient(_GameOptimizer):
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_number("found_lr", group["found_lr"], at_least=0, optional=True)
+        check_prox(group.get("prox"), group["params"])
+
+    def _objective_changed(self, state: Any) -> bool:
+        return self._engine is not None and self._engine.method.is_on_a_new_batch  # type: ignore[attr-defined]
 
     def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
         super()._migrate(version, groups, saved)
@@ -211,4 +219,8 @@ class Extragradient(_GameOptimizer):
         def rates() -> list[float | None]:
             return _per_parameter(self.param_groups, _given_lr)
 
-        return ExtragradientMethod(_game_field(oracle, groups), options, rates, lazy=True)
+        def maps() -> list[Any]:
+            return _per_parameter(self.param_groups, lambda group: group.get("prox"))
+
+        field = ConstrainedField(_game_field(oracle, groups), maps)
+        return ExtragradientMethod(field, options, rates, lazy=True)

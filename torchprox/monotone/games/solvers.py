@@ -12,6 +12,7 @@ from torchprox.core.oracle import FunctionOracle
 from torchprox.core.result import Result
 from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
+from torchprox.monotone.games.constrained import ConstrainedField
 from torchprox.monotone.games.extragradient import ExtragradientMethod, ExtragradientOptions
 from torchprox.monotone.games.fields import GameField, field_of, on_rows
 from torchprox.monotone.games.proximal_point import ProximalPointMethod, ProximalPointOptions
@@ -186,7 +187,7 @@ def minimax(
         solver, steps = ProximalPointMethod([field], options, two_players=True), _MAX_ITER
     else:
         rates, steps = [options.lr] * len(ascends), _MAX_ITER * _MAX_ITER_FACTOR
-        solver = ExtragradientMethod(field, options, lambda: rates, lazy=False)
+        solver = ExtragradientMethod(ConstrainedField(field), options, lambda: rates, lazy=False)
     result = drive(solver, space.gather(), run, default_max_iter=steps)
     if not differentiable:
         return result

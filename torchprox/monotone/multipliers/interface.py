@@ -127,6 +127,7 @@ class ProximalMultipliers(ClosureOptimizer):
         (True, [-1.0])
     """
 
+    _SIBLING = "ProximalMultipliers(inner=StochasticBundle)"
     _NAME = "ProximalMultipliers"
     _OPTIONS = MultiplierOptions
     _FORMAT_VERSION = 2
@@ -181,6 +182,9 @@ class ProximalMultipliers(ClosureOptimizer):
             known = _ids(self.inner)
             if new := [p for p in self.param_groups[-1]["params"] if id(p) not in known]:
                 self.inner.add_param_group({"params": new})
+
+    def _objective_changed(self, state: Any) -> bool:
+        return self.inner is None and super()._objective_changed(state)
 
     def _make_oracle(self, space: Space, meter: Meter) -> ClosureProgram:
         return ClosureProgram(space, meter, self._ranks)

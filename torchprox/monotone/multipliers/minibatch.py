@@ -120,7 +120,7 @@ class MinibatchMultipliers(Method[MinibatchState]):
 
     def record(self, state: MinibatchState) -> Record:
         record = {**super().record(state), "violation": state.violation}
-        del record["residual"]
+        del record["residual"], record["log10_residual"]
         return record
 
     def answer(self, state: MinibatchState) -> tuple[Any, Any]:
