@@ -1,5 +1,6 @@
 """Faults that users of other optimizers have reported. Every optimizer is held to all of them."""
 
+import copy
 import gc
 import math
 
@@ -11,6 +12,7 @@ from tests.support.subjects import (
     CERTIFYING,
     CLOSURE_OPTIMIZERS,
     FIRST_ORDER,
+    MINIBATCH,
     OPTIMIZERS,
     Subject,
     assert_identical,
@@ -18,6 +20,7 @@ from tests.support.subjects import (
     regression,
 )
 from torchprox import Status
+from torchprox.prox import Box
 
 every = pytest.mark.parametrize("kind", OPTIMIZERS)
 certifying = pytest.mark.parametrize("kind", CERTIFYING)
@@ -132,7 +135,7 @@ def test_at_a_kink_the_reported_loss_is_that_of_the_parameters(kind):
         assert subject.optimizer.stats["loss"] == pytest.approx(value, abs=1e-12)
 
 
-@with_closures
+@pytest.mark.parametrize("kind", [*CLOSURE_OPTIMIZERS, "stochastic-trust-region"])
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 def test_an_exception_leaves_the_last_accepted_point(kind, error):
     model, loss = regression()
@@ -141,7 +144,7 @@ def test_an_exception_leaves_the_last_accepted_point(kind, error):
 
     def failing():
         calls.append(None)
-        if len(calls) == (1 if kind in FIRST_ORDER else 2):
+        if len(calls) == (1 if kind == "multipliers-minibatch" else 2):
             raise error
         return loss()
 
@@ -224,6 +227,40 @@ def test_groups_added_and_unfrozen_mid_run(kind):
 
 
 @every
+@pytest.mark.parametrize("name", ["prox", "bounds", "lower_bound", "maximize", "momentum"])
+def test_a_groups_option_acts_or_is_refused(kind, name):
+    """Each but the last would keep x from the minimiser, unless any zero attracts."""
+    x, values = start(), {"prox": Box(0, 0.5), "maximize": True, "lower_bound": 1e3}
+    try:
+        subject = Subject(kind, [{"params": [x], name: values.get(name, (0.0, 0.5))}])
+        subject.run(lambda: bowl(x), 100)
+    except (TypeError, ValueError) as error:
+        assert name in str(error)
+    else:
+        assert name != "momentum"
+        assert (x - TARGET).abs().max() > 1 or (kind, name) == ("proximal-point", "maximize")
+
+
+@pytest.mark.parametrize("kind", CERTIFYING)
+@pytest.mark.parametrize("batches", [False, True])
+def test_minibatches_get_one_warning_that_names_the_sibling(kind, batches, recwarn):
+    model, x = nn.Linear(3, 1).double(), torch.randn(512, 3, dtype=torch.float64)
+    y, subject = x.sum(1, keepdim=True).sin(), Subject(kind, model.parameters())
+    for rows in torch.randint(512, (40, 16)):
+        rows = rows if batches else slice(None)
+        subject.run(lambda rows=rows: (model(x[rows]) - y[rows]).square().mean(), 1)
+    assert sum("Stochastic" in str(warning.message) for warning in recwarn) == batches
+
+
+@pytest.mark.parametrize("kind", CLOSURE_OPTIMIZERS)
+@pytest.mark.parametrize("copied", [False, True])
+def test_a_scheduler_with_no_rate_to_change_gets_a_plain_error(kind, copied):
+    optimizer = Subject(kind, [start()]).optimizer
+    with pytest.raises(ValueError, match="scheduler"):
+        torch.optim.lr_scheduler.StepLR(copy.deepcopy(optimizer) if copied else optimizer, 10)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in OPTIMIZERS if kind not in MINIBATCH[2:]])
 def test_an_option_that_cannot_differ_fails_at_construction(kind):
     name = "lower_bound" if kind.startswith("stochastic") else "tol"
     with pytest.raises(ValueError, match=f"same {name}"):
@@ -268,7 +305,7 @@ def test_a_changing_objective_gives_no_certificate_and_no_frozen_run(kind, noise
         assert (model(x) - y).square().mean() < 0.3
 
 
-@with_closures
+@pytest.mark.parametrize("kind", [*CLOSURE_OPTIMIZERS, "stochastic-trust-region"])
 def test_within_a_step_dropout_is_fixed_and_batchnorm_advances_once(kind):
     model = nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 1))
     x, draws = torch.randn(16, 3) + 5, []

@@ -29,7 +29,7 @@ def test_an_optimizers_defaults_are_its_options_own(name):
     parameters = inspect.signature(PUBLIC[name]).parameters
     own = {field.name: field.default for field in dataclasses.fields(PUBLIC[name]._OPTIONS)}
     if name == "BAXG":  # solve_saddle shares the options, and chooses its method
-        own["method"] = "baxg"
+        own["method"] = None
     assert {key: parameters[key].default for key in own} == own
 
 

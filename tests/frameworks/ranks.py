@@ -10,9 +10,9 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from tests.support.processes import serve
-from tests.support.subjects import OPTIMIZERS, Subject
+from tests.support.subjects import MINIBATCH, OPTIMIZERS, Subject
 
-SHARDABLE = ["stochastic", "stochastic-diagonal", "bundle", "trust-region"]
+SHARDABLE = [*MINIBATCH, "bundle", "trust-region"]
 SCENARIOS = [
     *(("ddp", kind, nan) for kind in OPTIMIZERS for nan in (False, True)),
     *(("fsdp", kind, nan) for kind in SHARDABLE for nan in (False, True)),

@@ -259,3 +259,33 @@ def test_defaults_and_effective_options_are_silent():
     assert play(tol=1e-3, gamma=2.0, relaxation=0.5, rho=0.1, betas=[0, 0.99]).iterations == 1
     assert play(method="extragradient", lr=0.1, metric="adam", betas=(0.5, 0.9)).iterations == 1
     assert find_zero([prox.Box(0), prox.Ball(1.0)], torch.ones(2), control=[1, 0]).success
+
+
+@pytest.mark.parametrize("options", [{}, {"lr": 0.05}, {"metric": "adam", "lr": 0.01}], ids=str)
+@pytest.mark.parametrize("scale", [1.0, 1e-9])
+def test_extragradient_applies_each_groups_prox_and_certifies_with_it(options, scale):
+    """x is pulled to (2, -2) within a box, and y to (1, 0.5, -1) on the simplex."""
+    x, y = (torch.zeros(size, dtype=torch.float64, requires_grad=True) for size in (2, 3))
+    groups = [
+        {"params": [x], "prox": torchprox.prox.Box(-1, 3)},
+        {"params": [y], "maximize": True, "prox": torchprox.prox.Simplex()},
+    ]
+    options = {"lr": options["lr"] / scale} if [*options] == ["lr"] else options
+    optimizer = torchprox.Extragradient(groups, **options)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = (x - x.new_tensor([2, -2])).square().sum() - (
+            y - y.new_tensor([1, 0.5, -1])
+        ).square().sum()
+        (scale * loss).backward()
+        return scale * loss
+
+    for _ in range(1200):
+        optimizer.step(closure)
+        assert y.sum().item() == pytest.approx(1)
+        if optimizer.converged:
+            break
+    assert optimizer.converged or "metric" in options
+    assert torch.cat([x, y]).tolist() == pytest.approx([2, -1, 0.75, 0.25, 0], abs=1e-3)
+    assert optimizer.state_dict()["param_groups"][0]["prox"] is None

@@ -9,15 +9,18 @@ from torch.overrides import TorchFunctionMode
 
 import torchprox
 
-FIRST_ORDER = ["stochastic", "stochastic-diagonal", "multipliers-minibatch"]
+MINIBATCH = ["stochastic", "stochastic-diagonal", "stochastic-trust-region", "stochastic-game"]
+FIRST_ORDER = [*MINIBATCH, "multipliers-minibatch"]
 CERTIFYING = ["bundle", "trust-region", "multipliers", "baxg", "proximal-point", "extragradient"]
 CERTIFYING += ["levenberg-marquardt"]
 OPTIMIZERS = FIRST_ORDER + CERTIFYING
-CLOSURE_OPTIMIZERS = OPTIMIZERS[2:]
+CLOSURE_OPTIMIZERS = OPTIMIZERS[len(MINIBATCH) :]
 
 _CLASSES = {
     "stochastic": (torchprox.StochasticBundle, {}),
     "stochastic-diagonal": (torchprox.StochasticBundle, {"metric": "diagonal"}),
+    "stochastic-trust-region": (torchprox.StochasticTrustRegion, {}),
+    "stochastic-game": (torchprox.StochasticProximalPoint, {}),
     "multipliers-minibatch": (torchprox.ProximalMultipliers, {"inner": torchprox.StochasticBundle}),
     "bundle": (torchprox.ProximalBundle, {}),
     "trust-region": (torchprox.TrustRegion, {}),

@@ -65,7 +65,7 @@ def solve_saddle(
     Args:
         f: A function of w, a tensor c for the linear `<c, w>`, or None for zero.
         A: A dense or sparse matrix of torch, NumPy or scipy, or a `LinearOperator`. It has a row
-            for each entry of w, and a column for each entry of v. Or a linear function, as in `BAXG`.
+            for each entry of w, and a column for each entry of v. Or a function, as in `BAXG`.
         h: A function of v, a tensor or None, like `f`.
         w0: The start for w: a tensor, or a dict, list or tuple of tensors.
         v0: The start for v. For a program, these are the starting multipliers.

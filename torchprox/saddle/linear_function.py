@@ -28,7 +28,7 @@ def products_of(function: Callable[..., Any], spaces: tuple[Space, Space]) -> li
 
 
 def _products(function: Callable[..., Any], domain: Space, target: Space) -> list[Product]:
-    """The function on flat vectors, and its adjoint from one graph, which linearity lets us keep."""
+    """The function on flat vectors, and its adjoint from one graph, which linearity keeps valid."""
     unpacks = len(domain.tensors) > 1 and _takes(function, len(domain.tensors))
 
     def images(vector: Tensor) -> list[Tensor]:

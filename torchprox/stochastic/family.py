@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -28,11 +28,14 @@ from torchprox.stochastic.step import take_step
 class MinibatchOptimizer(StateKeeper):
     """A subclass brings a `Rule` for the size of the step, and the keys that it keeps."""
 
+    _MAX_FACTOR: ClassVar[int | None] = None  # the default
+
     def __init__(self, params: ParamsT, defaults: Group, process_group: Any, replicas: Any) -> None:
         self._configure(replicas)
         super().__init__(params, defaults, process_group)
         if all(group["metric"] == "diagonal" for group in self.param_groups):
-            given = {"max_factor": defaults["max_factor"], "replicas": replicas}
+            own = defaults["max_factor"] if defaults["max_factor"] != self._MAX_FACTOR else None
+            given = {"max_factor": own, "replicas": replicas}
             for name, value in (
                 given | {"full_precision": defaults["full_precision"] or None}
             ).items():

@@ -18,46 +18,87 @@ from torchprox.stochastic.stacks import Stack, broadcast, scalars
 from torchprox.stochastic.state import RuleKeys, finite_part
 from torchprox.stochastic.step_size import Sizes
 
-_STEP = 0.3
-_INNER_STEPS = 5
-_RELAXATION = 0.5
-_HALF_LIFE = 1e9
-_OWN = 0.0
-_WARM = 1
+_STEP = 0.35  # of a player's first weights; the relaxation makes so long a step safe
+_SLOWING = 300  # steps, from which it falls as their root; else a long run never settles
+_INNER_STEPS, _RELAXATION = 5, 0.5  # Chavdarova and others' values for GANs
+_MAX_FACTOR = 64  # larger factors let one player outrun the other, and cost more than they gain
 
 
 class InnerStep(Rule):
-    """Each player's step is in proportion to its first weights, and falls with its age."""
+    """Each player's step is in proportion to its first weights, and falls with its age.
+
+    No loss says whether a player's step is too long, since the other player moves the loss too.
+    """
 
     def __init__(self, stacks: list[Stack], reading: Reading) -> None:
         for ascends in (False, True):
             own = [stack for stack in stacks if stack.group["maximize"] == ascends]
-            if any(1 in stack.steps or "base_step" not in stack.views for stack in own):
+            if any(stack.is_new for stack in own):
                 self._size_up(own)
         self.size = self.step_sizes(stacks[0])[0]
 
     def step_sizes(self, stack: Stack) -> Tensor:
-        decay = stack.by_age(lambda step: min(1, step / _WARM) * (1 + step / _HALF_LIFE) ** -0.5)
-        return stack.scalars("base_step", changes=False) * decay
+        slowing = stack.by_age(lambda step: (1 + step / _SLOWING) ** -0.5)
+        return stack.scalars("base_step", changes=False) * slowing
 
     @staticmethod
     def _size_up(stacks: list[Stack]) -> None:
-        if not any(1 in stack.steps for stack in stacks):
-            return
+        """Give a step to those of one player's tensors that have none."""
         squares = weight_squares(stacks)
         runs = tuple((run.spec.matrices, 1.0, run.length) for stack in stacks for run in stack.runs)
         sizes, known = Sizes(runs, squares), scalars(stacks, "base_step", squares)
-        size = sizes.geometric_mean(sizes.weights) ** (1 - _OWN) * sizes.weights**_OWN
-        broadcast(stacks, base_step=torch.where(known > 0, known, _STEP * size))
+        first = _STEP * sizes.geometric_mean(sizes.weights)
+        broadcast(stacks, base_step=torch.where(known > 0, known, first))
         for stack in stacks:
             stack.release()
 
 
 class StochasticProximalPoint(MinibatchOptimizer):
-    """DOC"""
+    """Min-max games on minibatches, such as GANs, with no learning rate.
+
+    Each player takes short steps along `StochasticBundle`'s direction u, with little momentum.
+    After every five, all go halfway back to where they were::
+
+        x -= t u,    and then    x = (x + x_five_steps_ago) / 2
+
+    That is the relaxed proximal point method with a rough inner solve (Pethick, Xie and Cevher,
+    https://arxiv.org/abs/2310.13459). It damps the cycles of descent-ascent. `t` is in proportion
+    to a player's first weights. These choices are our heuristics, with no convergence theorem.
+
+    `step()` moves the parameters that have gradients. So each player may have its own loss, and the
+    players may move together or in turn. `group["lr"]` is a multiplier that starts at 1.0.
+
+    Args:
+        groups: Parameter groups. One with `"maximize": True` ascends. One may have a `"prox"`: a
+            proximal map `p(x, step)` for each of its tensors, such as a projection.
+        betas: The decay rates of the running means of the gradient and of its square.
+        eps: Added to the denominator, as in Adam. None scales it with the gradients.
+        weight_decay: Decoupled, as in AdamW. The step size counts as at most 0.001 in it.
+        metric: "kronecker", or "diagonal" for cheaper steps that make less progress.
+        max_factor: The largest order of a Kronecker factor. None is as in `StochasticBundle`.
+        full_precision: Rotate in float32 even on an accelerator that is quicker in bfloat16.
+        process_group: The ranks over which a given loss is averaged. None is the default group,
+            and False turns averaging off.
+        replicas: A process group whose ranks hold the same parameters and gradients, as under DDP.
+
+    Example:
+        >>> import torch, torchprox
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = torchprox.StochasticProximalPoint(groups)
+        >>> for _ in range(500):
+        ...     for player in (y, x):
+        ...         optimizer.zero_grad()
+        ...         (x * y).backward(inputs=[player])
+        ...         _ = optimizer.step()
+        >>> optimizer.adopt_average(None)
+        >>> max(abs(x.item()), abs(y.item())) < 0.05
+        True
+    """
 
     _NAME = "StochasticProximalPoint"
     _RULE_KEYS = RuleKeys(("base_step",), "slow")
+    _MAX_FACTOR = _MAX_FACTOR
     _UNSAVED = frozenset({"prox"})
     _PER_GROUP = frozenset(
         {
@@ -78,11 +119,11 @@ class StochasticProximalPoint(MinibatchOptimizer):
         self,
         groups: ParamsT,
         *,
-        betas: tuple[float, float] = (0.3, 0.99),
+        betas: tuple[float, float] = (0.3, 0.999),
         eps: float | None = None,
         weight_decay: float = 0.0,
         metric: str = "kronecker",
-        max_factor: int | None = None,
+        max_factor: int | None = _MAX_FACTOR,
         full_precision: bool = False,
         process_group: Any = None,
         replicas: Any = None,
@@ -109,19 +150,21 @@ class StochasticProximalPoint(MinibatchOptimizer):
             loss: A loss to report in `stats`.
         """
         loss = self._call(closure, loss)
-        moved = {id(stack.group): stack.group for stack in self._move(loss, InnerStep)}
+        stacks = self._move(loss, InnerStep)
+        moved = {id(stack.group): stack.group for stack in stacks}
         for group in moved.values():
             group["inner_steps"] += 1
-        # The slower player closes a round. A graph that it still needed has been used by then.
-        counts: dict[bool, int] = {}
-        for group in self.param_groups:
-            if group["params"]:
-                counts[group["maximize"]] = max(
-                    group["inner_steps"], counts.get(group["maximize"], 0)
-                )
-        if moved and min(counts.values()) >= _INNER_STEPS:
+        if moved and self._round_is_over():
             self._relax()
         return loss
+
+    def _round_is_over(self) -> bool:
+        """The slower player ends it. By then no graph still needs the weights that are to move."""
+        counts: dict[bool, list[int]] = {}
+        for group in self.param_groups:
+            if group["params"]:
+                counts.setdefault(group["maximize"], []).append(group["inner_steps"])
+        return min(map(max, counts.values())) >= _INNER_STEPS
 
     @torch.inference_mode(False)
     @torch.no_grad()

@@ -46,6 +46,7 @@ class Stack:
     Attributes:
         spec: The first member's.
         steps: The number of each member's coming step, and `step` the largest.
+        is_new: Whether it has yet to step. Its members' states may have been repaired.
         views: What is derived from the buffers, and must not outlive them.
     """
 
@@ -57,6 +58,7 @@ class Stack:
             self.runs.append(Run(spec, sum(run.length for run in self.runs), len([*alike])))
         self.size = sum(member.spec.size for member in members)
         self.is_rotated = any(run.spec.factors for run in self.runs)
+        self.is_new = True
         self.gradients: list[Tensor] = []
         self.steps: list[int] = []
         self.step = 0

@@ -107,7 +107,7 @@ def take_step(
     finally:
         for stack in stacks:
             stack.release()
-            stack.gradients = []
+            stack.gradients, stack.is_new = [], False
     return {**record, "skipped": shared.skipped}
 
 
