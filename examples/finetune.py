@@ -1,8 +1,9 @@
-"""Fine-tune all of a pretrained transformer with StochasticBundle, beside a search over AdamW.
+"""Fine-tune all of a pretrained transformer with no learning rate, beside a search over AdamW.
 
     python examples/finetune.py sentence-transformers/all-MiniLM-L6-v2
 
-AdamW gets a warm-up and a decay. StochasticBundle gets no scheduler, and ends at its average.
+AdamW gets a warm-up and a decay. StochasticBundle and StochasticTrustRegion get no scheduler, and
+end at their averages.
 The model is a folder or a hub name. The task needs no download: tell from a docstring which package
 of Python's standard library it comes from.
 """
@@ -66,7 +67,7 @@ def finetune(name, make_optimizer, data, pad_token_id, args):
     )
     model.to(data["labels"].device).train()
     optimizer = make_optimizer(model.parameters())
-    ours = isinstance(optimizer, torchprox.StochasticBundle)
+    ours = hasattr(optimizer, "adopt_average")
     scheduler = (
         None if ours else get_linear_schedule_with_warmup(optimizer, args.steps // 20, args.steps)
     )
@@ -75,10 +76,14 @@ def finetune(name, make_optimizer, data, pad_token_id, args):
         logger.watch(optimizer)
         for step in trange(args.steps, desc=name, leave=False, disable=None):
             rows = torch.randint(HELD_OUT, len(data["labels"]), (16,))
-            optimizer.zero_grad()
-            loss = model(**{key: value[rows] for key, value in data.items()}).loss
-            loss.backward()
-            optimizer.step()
+
+            def closure(rows=rows):  # the trust region may call it twice, on the same batch
+                optimizer.zero_grad()
+                loss = model(**{key: value[rows] for key, value in data.items()}).loss
+                loss.backward()
+                return loss
+
+            loss = optimizer.step(closure)
             if scheduler:
                 scheduler.step()
             writer.add_scalar("train/loss", loss.item(), step + 1)
@@ -88,7 +93,7 @@ def finetune(name, make_optimizer, data, pad_token_id, args):
     with torch.no_grad():
         output = model.eval()(**{key: value[:HELD_OUT] for key, value in data.items()})
     accuracy = (output.logits.argmax(1) == data["labels"][:HELD_OUT]).float().mean()
-    print(f"{name:18} held-out loss {output.loss:.3f}  accuracy {accuracy:.1%}  {seconds:.0f} s")
+    print(f"{name:21} held-out loss {output.loss:.3f}  accuracy {accuracy:.1%}  {seconds:.0f} s")
 
 
 def main():
@@ -103,6 +108,7 @@ def main():
     data = load_data(args.model, "cuda" if torch.cuda.is_available() else "cpu")
 
     finetune("StochasticBundle", torchprox.StochasticBundle, *data, args)
+    finetune("StochasticTrustRegion", torchprox.StochasticTrustRegion, *data, args)
     for lr in args.rates:
         finetune(
             f"AdamW-{lr:g}", lambda p, lr=lr: torch.optim.AdamW(p, lr, fused=True), *data, args

@@ -42,7 +42,7 @@ def test_exact_products_leave_every_level_of_the_setting_as_it_was():
 
 @pytest.mark.parametrize("kind", ["minimize", "least_squares", "find_zero", "optimizer"])
 def test_a_convolution_that_stops_short_names_tf32(kind):
-    images = torch.randn(2, 1, 4, 4)
+    images = torch.randn(2, 1, 4, 4, requires_grad=True)
 
     def message(convolve, dtype=torch.float32):
         x, start = images.to(dtype), torch.zeros(1, 1, 3, 3, dtype=dtype)

@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchprox
 from problems.games import GAMES
 from torchprox import Extragradient, ProximalPoint, Resolvent, Status, find_zero, minimax, prox
 
@@ -289,3 +290,18 @@ def test_extragradient_applies_each_groups_prox_and_certifies_with_it(options, s
     assert optimizer.converged or "metric" in options
     assert torch.cat([x, y]).tolist() == pytest.approx([2, -1, 0.75, 0.25, 0], abs=1e-3)
     assert optimizer.state_dict()["param_groups"][0]["prox"] is None
+
+
+def test_a_huge_cost_that_a_map_holds_off_does_not_hide_the_other_entries():
+    x, costs = torch.tensor([0, 0.5, 0.5], requires_grad=True), torch.tensor([1e7, 1, 2])
+    optimizer = torchprox.Extragradient([{"params": [x], "prox": torchprox.prox.Simplex()}], 0.1)
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := costs @ x).backward()
+        return loss
+
+    for _ in range(20):
+        optimizer.step(closure)
+    assert optimizer.converged
+    assert x.tolist() == pytest.approx([0, 1, 0], abs=1e-6)

@@ -58,7 +58,8 @@ def test_a_released_checkpoint_goes_on_where_it_stopped(path, case):
 
     after = run(loaded, 1)
     assert loaded.stats["iteration"] == 4
-    inexact = case in ("lanczos", "ball")  # their inner solves differ between releases
+    # Their inner solves, or their step sizes, differ between releases.
+    inexact = case in ("lanczos", "ball", "simplex")
     step = (saved["after"] - saved["before"]).norm()
     assert (after - saved["after"]).norm() <= (0.5 if inexact else 1e-9) * step
     copy = pickle.loads(pickle.dumps(pickle.loads(saved["pickle"].numpy().tobytes())))

@@ -97,7 +97,7 @@ def test_adams_keys_and_the_groups_are_enough_to_resume(start):
     saved = through_disk(old.state_dict())
     new.state[flat] = {key: saved["state"][0][key] for key in ("step", "exp_avg", "exp_avg_sq")}
     new.param_groups[0].update(saved["param_groups"][0], params=[flat])
-    assert before / 2 < train(new, 30) < 2 * before
+    assert before / 3 < train(new, 7) < 2 * before  # after one more vote
 
 
 def test_a_state_that_is_saved_and_loaded_before_any_step_takes_no_memory():

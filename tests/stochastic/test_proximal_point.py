@@ -51,28 +51,28 @@ def test_rock_paper_scissors_stays_on_the_simplex_and_finds_the_mixed_strategy()
     torch.testing.assert_close(torch.stack([x, y]).detach(), expected, rtol=0, atol=0.05)
 
 
-def test_both_players_go_halfway_back_when_the_slower_has_taken_five_steps():
+def test_each_player_goes_halfway_back_at_its_own_fifth_step():
     x, y = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
     optimizer = optimizer_of(x, y)
-    play(optimizer, lambda: (x + y).sum(), [[y]] * 8 + [[x]] * 4, 1)
-    optimizer.param_groups[0]["lr"] = 0.0
+    play(optimizer, lambda: (x + y).sum(), [[y]] * 18 + [[x]] * 4, 1)
     ends = x.detach().clone(), y.detach().clone()
-    assert ends[0][0] < 0.5 < 1.5 < ends[1][0]
-    optimizer.step()
-    torch.testing.assert_close((x.detach(), y.detach()), tuple((end + 1) / 2 for end in ends))
+    assert ends[0][0] < 0.5 < 3 < ends[1][0]
+    optimizer.step()  # of x alone, at a rate that has decayed to 0
+    torch.testing.assert_close((x.detach(), y.detach()), ((ends[0] + 1) / 2, ends[1]))
 
 
-def test_the_usual_gan_loop_may_keep_the_generators_graph_across_the_critics_step():
+@pytest.mark.parametrize("sign", [1, -1], ids=["maximize", "two losses"])
+def test_the_usual_gan_loop_may_keep_the_generators_graph_across_the_critics_step(sign):
     generator = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
     critic = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
     optimizer = StochasticProximalPoint(
-        [{"params": generator.parameters()}, {"params": critic.parameters(), "maximize": True}]
+        [{"params": generator.parameters()}, {"params": critic.parameters(), "maximize": sign > 0}]
     )
     log = nn.functional.logsigmoid
     for _ in range(400):
         real, fake = 3 + 0.5 * torch.randn(64, 1), generator(torch.randn(64, 2))
         optimizer.zero_grad()
-        (log(critic(real)) + log(-critic(fake.detach()))).mean().backward()
+        (sign * (log(critic(real)) + log(-critic(fake.detach())))).mean().backward()
         optimizer.step()
         optimizer.zero_grad()
         (-log(critic(fake))).mean().backward(inputs=[*generator.parameters()])

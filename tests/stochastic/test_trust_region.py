@@ -1,4 +1,4 @@
-"""StochasticTrustRegion: its ratio against a known Hessian, and what its second call leaves alone."""
+"""StochasticTrustRegion: its ratio on a known Hessian, and what its second call leaves alone."""
 
 import math
 
@@ -97,3 +97,33 @@ def test_a_missing_closure_or_loss_and_a_scaler_are_named():
     with pytest.raises(RuntimeError, match="GradScaler"):
         scaler.step(optimizer)
     assert not optimizer.state
+
+
+def test_accumulation_is_refused_and_stale_gradients_that_the_closure_zeroes_are_not():
+    model, loss = regression()
+    optimizer = StochasticTrustRegion(model.parameters())
+    loss().backward()
+
+    def adding():
+        (value := loss()).backward()
+        return value
+
+    def masking():
+        value = closure_of(optimizer, loss)()
+        model[0].weight.grad[0] = 0
+        return value
+
+    with pytest.raises(RuntimeError, match="accumulation"):
+        optimizer.step(adding)
+    assert not optimizer.state
+    assert optimizer.step(masking) > loss()
+
+
+def test_a_loss_in_bfloat16_does_not_stall_it():
+    x, model = torch.randn(256, 200).bfloat16(), nn.Linear(200, 5).bfloat16()
+    optimizer, labels = StochasticTrustRegion(model.parameters()), x[:, :5].argmax(1)
+    for _ in range(100):
+        loss = optimizer.step(
+            closure_of(optimizer, lambda: nn.functional.cross_entropy(model(x), labels))
+        )
+    assert loss < 0.2

@@ -78,9 +78,9 @@ def test_stacking_changes_nothing(dtype, options, monkeypatch):
     def train(entries):
         monkeypatch.setattr(pieces, "CPU_ENTRIES", entries)
         torch.manual_seed(0)
-        shapes = [(), (3,), (8, 12), (2, 4, 5), (4, 3, 2, 2)] * 3
+        shapes = [(0,), *[(), (3,), (8, 12), (2, 4, 5), (4, 3, 2, 2)] * 3]
         weights = [torch.randn(shape, dtype=dtype) for shape in shapes]
-        weights[4] = weights[4].to(memory_format=torch.channels_last)
+        weights[5] = weights[5].to(memory_format=torch.channels_last)
         optimizer = StochasticBundle(weights, weight_decay=0.1, max_factor=4, **options)
         for step in range(12):
             for index, weight in enumerate(weights):

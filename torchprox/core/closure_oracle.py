@@ -23,6 +23,11 @@ SCALER_REFUSAL = (
     "A closure optimizer cannot run under GradScaler: it compares losses with gradients, and the "
     "scaler multiplies only the gradients. Use bfloat16 autocast, which needs no scaler."
 )
+ACCUMULATION_REFUSAL = (
+    "Gradient accumulation cannot work with a closure optimizer: it evaluates the loss several "
+    "times a step, and this closure adds to gradients from earlier batches. Call zero_grad() in "
+    "the closure and loop over the micro-batches there, or use StochasticBundle."
+)
 _LEAST_SCALER = 128  # a smaller power of two may be the user's own factor, such as a batch size
 _ACCUMULATED = 1e-2  # of the old gradient's square; a closure that leaves more of it accumulates
 
@@ -53,11 +58,15 @@ class _DifferentiableBackward(TorchFunctionMode):
 
 
 class SkippedBackward(TorchFunctionMode):
-    """Makes the closure's `backward()` do nothing, for a call that needs only the loss."""
+    """Calls `instead` in place of the closure's `backward()`, where only the loss is needed."""
+
+    def __init__(self, instead: Callable[[], None]) -> None:
+        super().__init__()
+        self._instead = instead
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.backward or func is torch.autograd.backward:
-            return None
+            return self._instead()
         return func(*args, **(kwargs or {}))
 
 
@@ -169,12 +178,7 @@ class ClosureOracle(AutogradOracle):
         self.run(x, clear=False)
         surplus = self.space.flatten([parameter.grad for parameter in parameters]) - self.call(x)[1]
         if self.ranks.mean(self.space.total(surplus.dot(surplus))).item() > _ACCUMULATED * size:
-            raise RuntimeError(
-                "Gradient accumulation cannot work with a closure optimizer: it evaluates the loss "
-                "several times a step, and this closure adds to gradients from earlier batches. "
-                "Call zero_grad() in the closure and loop over the micro-batches there, or use "
-                "StochasticBundle."
-            )
+            raise RuntimeError(ACCUMULATION_REFUSAL)
 
     def return_to(self, x: Tensor) -> None:
         if x is not self._loaded:

@@ -120,12 +120,14 @@ def whole(tensor: Tensor) -> Tensor:
     return tensor.full_tensor() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
 
 
+def is_fully_sharded(module: torch.nn.Module) -> bool:
+    return isinstance(module, getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", ()))
+
+
 def reshard(model: torch.nn.Module | None) -> None:
     """Make FSDP2 drop the whole weights that it keeps after a forward pass with no backward."""
-    fsdp = sys.modules.get("torch.distributed.fsdp")
-    for module in model.modules() if fsdp and model is not None else ():
-        if isinstance(module, getattr(fsdp, "FSDPModule", ())):
-            module.reshard()  # type: ignore[operator]
+    for module in filter(is_fully_sharded, () if model is None else model.modules()):
+        module.reshard()  # type: ignore[operator]
 
 
 def shard_ranks(tensors: list[Any]) -> Ranks:

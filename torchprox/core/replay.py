@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchprox.core.distributed import is_fully_sharded
+
 
 class Replay:
     """Repeats the first call's random numbers, and keeps only its update of running statistics.
@@ -20,6 +22,7 @@ class Replay:
     def __init__(self, devices: list[torch.device]) -> None:
         self._devices = {device for device in devices if device.type in ("cuda", "mps", "xpu")}
         self._layers: weakref.WeakSet[nn.Module] | None = None
+        self._sharded: weakref.WeakSet[nn.Module] = weakref.WeakSet()
         self._random_before: list[tuple[torch.device, Tensor]] = []
         self._random_after: list[tuple[torch.device, Tensor]] = []
         self._statistics: list[tuple[Tensor, Tensor]] = []
@@ -46,6 +49,8 @@ class Replay:
         """Leave generators and statistics as the step's first call left them."""
         if self._random_after:
             self._set_random(self._random_after)
+            for module in self._sharded:  # a call with no backward pass leaves stale weights there
+                module.reshard()  # type: ignore[operator]
         for buffer, saved in self._statistics:
             buffer.data.copy_(saved)
         self._random_before, self._random_after, self._statistics = [], [], []
@@ -57,6 +62,7 @@ class Replay:
         def note(module: nn.Module, _: Any) -> None:
             if not torch.compiler.is_compiling():
                 layers.update(m for m in module.modules() if hasattr(m, "track_running_stats"))
+                self._sharded.update([module] * is_fully_sharded(module))
 
         with nn.modules.module.register_module_forward_pre_hook(note), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*global hooks on modules.*")

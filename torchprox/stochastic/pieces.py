@@ -16,7 +16,7 @@ from torchprox.core.torch_private import flatten, unflatten
 from torchprox.stochastic.stacks import Run, Stack
 
 CPU_ENTRIES = 2**17  # for each thread, so that a piece stays in the cache
-ACCELERATOR_ENTRIES = 2**25  # bounds the temporaries
+ACCELERATOR_ENTRIES = 30 * 2**20  # keeps the temporaries under 1 GB
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
@@ -62,9 +62,7 @@ class Piece:
 
     def gradient(self) -> Tensor:
         """Read only."""
-        gradients = self.stack.gradients
-        dense = self.stack.spec.plain and not any(gradient.is_sparse for gradient in gradients)
-        return self._gather(gradients if dense else [*map(real_view, gradients)])
+        return self._gather(self.stack.gradients)
 
     def weights(self) -> Tensor:
         """Read only."""

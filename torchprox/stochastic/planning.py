@@ -23,8 +23,8 @@ class GroupPlan:
 
     def __init__(self, group: Group, members: list[Member]) -> None:
         self._group, self._members = group, members
-        self.all_stacks = [Stack(group, own) for own in _sorted_into_stacks(members, group)]
-        for stack in self.all_stacks:
+        self._stacks = [Stack(group, own) for own in _sorted_into_stacks(members, group)]
+        for stack in self._stacks:
             stack.pack()
         planned = {id(member.parameter) for member in members}
         self._others = [p for p in group["params"] if id(p) not in planned]
@@ -41,13 +41,13 @@ class GroupPlan:
         return (
             unchanged
             and all(parameter.grad is None for parameter in self._others)
-            and all(stack.holds_buffers() for stack in self.all_stacks)
+            and all(stack.holds_buffers() for stack in self._stacks)
         )
 
     def stacks(self) -> list[Stack]:
         """Those of the members that have gradients, ready for a step."""
         ready = []
-        for stack in self.all_stacks:
+        for stack in self._stacks:
             gradients = [parameter.grad for parameter in stack.parameters]
             present = [gradient for gradient in gradients if gradient is not None]
             if not present:
@@ -82,7 +82,7 @@ def _sorted_into_stacks(members: list[Member], group: Group) -> list[list[Member
         on_cpu = spec.device.type == "cpu"
         most = pieces.CPU_ENTRIES if on_cpu else pieces.ACCELERATOR_ENTRIES
         for member in by_spec[spec]:
-            if group.get("prox") is not None or spec.size * _ALONE >= most:
+            if group.get("prox") is not None or not 0 < spec.size * _ALONE < most:
                 stacks.append([member])
                 continue
             stack, size = filling.get(spec.family, ([], most + 1))

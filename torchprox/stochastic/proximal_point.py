@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.optimizer import Group
-from torchprox.core.options import check_number, suggests_keywords
+from torchprox.core.options import suggests_keywords
 from torchprox.core.torch_private import eager
 from torchprox.stochastic.family import MinibatchOptimizer
 from torchprox.stochastic.pieces import pieces_of
@@ -17,9 +16,10 @@ from torchprox.stochastic.schedule import Reading
 from torchprox.stochastic.stacks import Stack, broadcast, scalars
 from torchprox.stochastic.state import RuleKeys, finite_part
 from torchprox.stochastic.step_size import Sizes
+from torchprox.stochastic.sweep import Batch
 
-_STEP = 0.35  # of a player's first weights; the relaxation makes so long a step safe
-_SLOWING = 300  # steps, from which it falls as their root; else a long run never settles
+_STEP = 0.4  # of a player's first weights; the relaxation makes so long a step safe
+_SLOWING = 50  # steps, from which it falls as their root; else a long run never settles
 _INNER_STEPS, _RELAXATION = 5, 0.5  # Chavdarova and others' values for GANs
 _MAX_FACTOR = 64  # larger factors let one player outrun the other, and cost more than they gain
 
@@ -35,11 +35,27 @@ class InnerStep(Rule):
             own = [stack for stack in stacks if stack.group["maximize"] == ascends]
             if any(stack.is_new for stack in own):
                 self._size_up(own)
-        self.size = self.step_sizes(stacks[0])[0]
+        self._stacks, self.size = stacks, self.step_sizes(stacks[0])[0]
 
     def step_sizes(self, stack: Stack) -> Tensor:
         slowing = stack.by_age(lambda step: (1 + step / _SLOWING) ** -0.5)
         return stack.scalars("base_step", changes=False) * slowing
+
+    def finish(self, batch: Batch) -> dict[str, Tensor]:
+        """Each tensor goes back at its own fifth step, so one that had no gradient never moves."""
+        for stack in self._stacks:
+            due = stack.by_age(lambda step: float(step % _INNER_STEPS == 0))
+            if not isinstance(due, Tensor) and not due:
+                continue
+            if batch.weight is not None:
+                due = due * batch.weight.to(stack.spec.device, stack.spec.dtype)
+            for piece in pieces_of(stack):
+                slow, weights = piece.entry("slow"), piece.exact_weights()
+                back = piece.scale(finite_part(slow - weights), due)
+                piece.set_weights(weights.add_(back, alpha=1 - _RELAXATION))
+                slow.sub_(back, alpha=_RELAXATION)
+            stack.release()
+        return {}
 
     @staticmethod
     def _size_up(stacks: list[Stack]) -> None:
@@ -57,12 +73,12 @@ class StochasticProximalPoint(MinibatchOptimizer):
     """Min-max games on minibatches, such as GANs, with no learning rate.
 
     Each player takes short steps along `StochasticBundle`'s direction u, with little momentum.
-    After every five, all go halfway back to where they were::
+    After every five, it goes halfway back to where it was::
 
         x -= t u,    and then    x = (x + x_five_steps_ago) / 2
 
     That is the relaxed proximal point method with a rough inner solve (Pethick, Xie and Cevher,
-    https://arxiv.org/abs/2310.13459). It damps the cycles of descent-ascent. `t` is in proportion
+    2023). It damps the cycles of descent-ascent. `t` is in proportion
     to a player's first weights. These choices are our heuristics, with no convergence theorem.
 
     `step()` moves the parameters that have gradients. So each player may have its own loss, and the
@@ -132,13 +148,6 @@ class StochasticProximalPoint(MinibatchOptimizer):
         defaults |= {"lr": 1.0, "maximize": False, "prox": None}
         super().__init__(groups, defaults, process_group, replicas)
 
-    def _rate_keys(self, group: Group) -> Group:
-        return super()._rate_keys(group) | {"inner_steps": 0}
-
-    def _check_group(self, group: Group) -> None:
-        super()._check_group(group)
-        check_number("inner_steps", group.get("inner_steps"), at_least=0, integer=True)
-
     @eager
     def step(
         self, closure: Callable[[], Any] | None = None, *, loss: Tensor | float | None = None
@@ -150,33 +159,5 @@ class StochasticProximalPoint(MinibatchOptimizer):
             loss: A loss to report in `stats`.
         """
         loss = self._call(closure, loss)
-        stacks = self._move(loss, InnerStep)
-        moved = {id(stack.group): stack.group for stack in stacks}
-        for group in moved.values():
-            group["inner_steps"] += 1
-        if moved and self._round_is_over():
-            self._relax()
+        self._move(loss, InnerStep)
         return loss
-
-    def _round_is_over(self) -> bool:
-        """The slower player ends it. By then no graph still needs the weights that are to move."""
-        counts: dict[bool, list[int]] = {}
-        for group in self.param_groups:
-            if group["params"]:
-                counts.setdefault(group["maximize"], []).append(group["inner_steps"])
-        return min(map(max, counts.values())) >= _INNER_STEPS
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _relax(self) -> None:
-        """All players go back part of the way to where the round began."""
-        for group in self.param_groups:
-            for stack in self._plans[id(group)].all_stacks if group["inner_steps"] else ():
-                for piece in pieces_of(stack):
-                    slow, weights = piece.entry("slow"), piece.exact_weights()
-                    piece.set_weights(
-                        weights.add_(finite_part(slow - weights), alpha=1 - _RELAXATION)
-                    )
-                    slow.copy_(finite_part(weights))
-                stack.release()
-            group["inner_steps"] = 0

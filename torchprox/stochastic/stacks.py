@@ -90,7 +90,8 @@ class Stack:
         )
 
     def begin_step(self, gradients: list[Tensor]) -> None:
-        self.gradients = gradients
+        plain = self.spec.plain
+        self.gradients = [g if plain and not g.is_sparse else real_view(g) for g in gradients]
         self.steps = [int(done) + 1 for done in self.scalars("step", changes=False).tolist()]
         self.step = max(self.steps)
 

@@ -180,7 +180,7 @@ class StateSpec:
         if key in WEIGHT_COPIES:
             saved, copy = finite_part(saved), False
         if saved is None and key in _UNLIMITED:
-            saved = torch.full((), torch.inf)
+            saved = torch.full((), torch.inf, device=self.device)
         if saved is None and key.endswith("basis"):
             saved, copy = torch.eye(shape[-1], dtype=dtype, device=self.device).expand(shape), True
         if not (self.shards and (per_entry or (shape and self.shards.splits_experts))):

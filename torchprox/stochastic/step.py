@@ -64,6 +64,7 @@ def _iterate(
             _move(piece, u, metric, reading.rates[id(stack.group)], steps, factor)
             if rule and measured is not None:
                 rule.moved(piece, measured, fraction)
+            del u, measured  # before the next piece's temporaries are made
         stack.release()
 
     # 4. The automatic step for the batches to come.

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchprox.core.devices import constant, like
 from torchprox.core.distributed import Ranks
-from torchprox.core.space import real_view
 from torchprox.stochastic import proximal, rotation
 from torchprox.stochastic.direction import direction
 from torchprox.stochastic.pieces import Piece, pieces_of
@@ -68,7 +67,6 @@ class Batch:
         if any(stack.spec.device.type != "cpu" for stack in stacks):
             plain = all(stack.spec.plain for stack in stacks)
             gradients = [g for stack in stacks for g in stack.gradients]
-            gradients = [g if plain and not g.is_sparse else real_view(g) for g in gradients]
             wide = any(stack.spec.dtype is torch.float64 for stack in stacks)
             norms = torch._foreach_norm(gradients, 2, torch.float64 if wide else torch.float32)
             squares = torch.stack([like(norm, norms[0]) for norm in norms]).square_()
@@ -82,7 +80,7 @@ class Batch:
             if len(stack.members) > 1:
                 self._gathered[pieces[0]] = gradient = pieces[0].gradient()
                 sums.append(gradient.dot(gradient)[None])
-            elif first.dtype is stack.spec.dtype and stack.spec.plain and not first.is_sparse:
+            elif first.dtype is stack.spec.dtype:
                 sums.append((gradient := first.flatten()).dot(gradient)[None])
             else:  # in pieces, since it is converted
                 sums.append(torch.stack([g.dot(g) for g in map(Piece.gradient, pieces)]))

@@ -1,19 +1,21 @@
 """`StochasticTrustRegion`: Cauchy steps in the direction's norm, sized by a ratio test."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.closure_oracle import SCALER_REFUSAL, SkippedBackward
+from torchprox.core.closure_oracle import ACCUMULATION_REFUSAL, SCALER_REFUSAL, SkippedBackward
 from torchprox.core.devices import like
 from torchprox.core.options import suggests_keywords
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import with_callers_autocast
 from torchprox.core.replay import Replay
+from torchprox.core.space import real_view
 from torchprox.core.torch_private import eager
 from torchprox.stochastic.adaptation import Adaptation
 from torchprox.stochastic.family import MinibatchOptimizer
@@ -27,6 +29,7 @@ from torchprox.stochastic.sweep import Batch, Direction
 _MOST_GROWTH = 2.0  # of the step at one test; a ratio near 0 or below says only that it is short
 _MOST_CUT = 10.0  # a step that is more than this too long is also taken back
 _TRUSTED_RATIO = 4.0  # below it one batch's ratio is noisy, and counts by its root
+_ROUNDING = 10  # machine epsilons of the loss; where they hide a step, the votes stand in
 _SEARCH_STEPS = 16  # but not in these first steps, which are far from the right length
 
 
@@ -66,8 +69,11 @@ class RatioTest(Adaptation):
         own_slope, mean_slope = like(sums.sum(1), batch.loss)
         rejected = torch.ones((), dtype=torch.bool, device="cpu")
         try:
-            change = like(self._evaluate(), batch.loss) - batch.loss
+            change = like(after := self._evaluate(), batch.loss) - batch.loss
+            eps = max(torch.finfo(own.dtype).eps for own in (after, change))
+            self._hidden = change.abs() + mean_slope.abs() < _ROUNDING * eps * batch.loss.abs()
             ratio = (2 * (change - own_slope) / mean_slope.abs()).nan_to_num(1.0, 1.0, 1.0)
+            ratio = torch.where(self._hidden, 1.0, ratio)
             self._ratio = torch.where(change.isfinite(), ratio, 2 * _MOST_CUT)
             rejected = self._ratio > _MOST_CUT
         finally:
@@ -89,7 +95,9 @@ class RatioTest(Adaptation):
         ratio = like(self._ratio, age) / (decay or 1.0)
         power = torch.where((ratio > _TRUSTED_RATIO) | (self._step <= _SEARCH_STEPS), 1.0, 0.5)
         factor = ratio.clamp(1 / _MOST_GROWTH, _MOST_CUT).pow(-power * decay**2)
-        return factor, (1 - ratio).clamp(-1, 1)
+        own, votes = torch.stack([factor, (1 - ratio).clamp(-1, 1)]), super()._verdict(sizes, age)
+        factor, vote = torch.where(self._hidden.to(age.device), torch.stack(votes), own)
+        return factor, vote
 
 
 class StochasticTrustRegion(MinibatchOptimizer):
@@ -184,9 +192,14 @@ class StochasticTrustRegion(MinibatchOptimizer):
                 f"{self._NAME}.step needs a closure that evaluates the loss, as LBFGS does. "
                 "Trainers that pass none need StochasticBundle."
             )
-        replay = self._replay = self._replay or Replay([p.device for p in self._parameters()])
-        again = functools.partial(self._call_again, with_callers_autocast(closure, self._device))
+        replay = self._replay or Replay([p.device for p in self._parameters()])
+        again = functools.partial(
+            self._call_again, with_callers_autocast(closure, self._device), replay
+        )
         try:
+            if self._replay is None:
+                self._refuse_accumulation(closure, replay)
+                self._replay = replay
             with replay.call():
                 loss = self._call(closure, None)
             if loss is None and any(p.grad is not None for p in self._parameters()):
@@ -196,23 +209,43 @@ class StochasticTrustRegion(MinibatchOptimizer):
             replay.end_step()
         return loss
 
-    def _call_again(self, closure: Callable[[], Any]) -> Tensor:
+    def _refuse_accumulation(self, closure: Callable[[], Any], replay: Replay) -> None:
+        """Before the first step: gradients that are there must not outlast the closure."""
+
+        def has_gradients() -> bool:
+            found = any(p.grad is not None and real_view(p.grad).any() for p in self._parameters())
+            return bool(self._ranks.max(torch.tensor(float(found))))
+
+        def add_nothing() -> None:
+            for p in self._parameters():
+                if p.requires_grad and p.grad is None:
+                    p.grad = torch.zeros_like(p)
+
+        if has_gradients():
+            with torch.enable_grad(), replay.call(), SkippedBackward(add_nothing):
+                closure()
+            if has_gradients():
+                raise RuntimeError(ACCUMULATION_REFUSAL)
+
+    def _call_again(self, closure: Callable[[], Any], replay: Replay) -> Tensor:
         """The loss alone, with the first call's random numbers. Its gradients are kept."""
-        assert self._replay is not None
         parameters = self._parameters()
         gradients = [parameter.grad for parameter in parameters]
+
+        def give(values: Iterable[Tensor | None] = gradients) -> None:
+            for parameter, value in zip(parameters, values):
+                parameter.grad = value
+
         torch.clear_autocast_cache()  # it holds casts of the weights from before the step
         try:
-            for parameter in parameters:
-                parameter.grad = None
+            give(itertools.repeat(None))
             with (
                 torch.inference_mode(False),
                 torch.enable_grad(),
-                self._replay.call(),
-                SkippedBackward(),
+                replay.call(),
+                SkippedBackward(give),
             ):
                 loss = closure()
         finally:
-            for parameter, gradient in zip(parameters, gradients):
-                parameter.grad = gradient
+            give()
         return self._ranks.mean(as_loss(loss, self._device))

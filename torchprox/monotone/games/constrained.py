@@ -33,17 +33,19 @@ class ConstrainedField(Oracle):
         self.eps, self.raw = self._field.eps, sample.gradient
         if not sample.finite or all(item is None for item in self._maps()):
             return sample
-        # A long step shows a small F despite rounding, and a short one a penalty's own slope.
-        long = (1 + self.space.norm(x)) / (sample.gradient_norm or 1.0)
-        first, second = (self._gradient(x, step) for step in (long, min(long, 1.0)))
+        # One step shows an F in small units. The other shows a penalty's own slope, and the entries
+        # beside a huge one that a bound holds.
+        scaled = (1 + self.space.norm(x)) / (sample.gradient_norm or 1.0)
+        first, second = self._gradient(x, scaled, torch.amax), self._gradient(x, 1.0, torch.clone)
         gradient = torch.where(first.abs() > second.abs(), first, second)
         return Sample(sample.value, gradient, self.space.norm(gradient))
 
-    def _gradient(self, x: Tensor, step: float) -> Tensor:
+    def _gradient(self, x: Tensor, step: float, size: Callable[[Tensor], Tensor]) -> Tensor:
+        """Moves within the rounding of a tensor's `size` do not count."""
         gradient = self.raw.clone()
         moves = x - self.prox(torch.add(x, self.raw, alpha=-step), [step] * len(self._maps()))
         for own, move, point in zip(*map(self._mapped, (gradient, moves, x))):
-            own.copy_(move * (move.abs() > _ROUNDING * self.space.eps * point.abs()) / step)
+            own.copy_(move * (move.abs() > _ROUNDING * self.space.eps * size(point.abs())) / step)
         return gradient
 
     def _mapped(self, vector: Tensor) -> list[Tensor]:
