@@ -60,7 +60,7 @@ def fused_adam(
 ) -> None:
     """One step of Adam on a CPU, in one pass and with no correction of the moments' bias."""
     options = {"lr": lr, "eps": eps, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
-    tensors = [x], [gradient.contiguous()], [mean], [square], [], _LATE
+    tensors: Any = [x], [gradient.contiguous()], [mean], [square], [], _LATE
     torch._fused_adam_(*tensors, beta1=betas[0], beta2=betas[1], **options)  # type: ignore[call-overload]
 
 

@@ -39,7 +39,7 @@ def direction(
         u = rotation.into_bases(rotation.narrow(u))
 
     denominator = torch.sqrt(square, out=rotated if rotation else None)
-    if isinstance(scale, float):
+    if isinstance(scale, float) and isinstance(root, float):
         zero = constant(0.0, u.dtype, u.device)
         torch.addcdiv(zero, u, denominator.add_(eps, alpha=root), value=scale, out=u)
     else:

@@ -37,7 +37,7 @@ class StateKeeper(Optimizer):
     def _stacks(self) -> list[Stack]:
         """The parameters that have gradients, with their states made ready."""
         plans, self._plans = self._plans, {}
-        stacks = []
+        stacks: list[Stack] = []
         for group in self.param_groups:
             plan = plans.pop(id(group), None)
             own = plan.stacks() if plan and plan.holds(self.state) else None

@@ -178,7 +178,9 @@ def _cuts(stack: Stack) -> list[slice | None]:
         return []
     linked = spec.factors["left"][-1] if len(shape) == 2 and "left" in spec.factors else 1
     rows = linked * math.ceil(shape[0] / linked / math.ceil(math.prod(shape) / most))
-    cuts = [slice(row, min(row + rows, shape[0])) for row in range(0, shape[0], rows)]
+    cuts: list[slice | None] = [
+        slice(row, min(row + rows, shape[0])) for row in range(0, shape[0], rows)
+    ]
     return cuts if len(cuts) > 1 else []
 
 

@@ -33,7 +33,7 @@ class Run(NamedTuple):
     first: int
     length: int
 
-    def of(self, values: Sequence[Any]) -> Any:
+    def of(self, values: Any) -> Any:
         return values[self.first : self.first + self.length]
 
     def stacked(self, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -166,7 +166,7 @@ def _move(
             u.add_(piece.weights(), alpha=weight_decay)
         else:
             piece.add_scaled(u, piece.weights(), step_size.weight_decay(weight_decay, automatic))
-    steps = factor if automatic is None else automatic * factor
+    steps = _product(piece.stack, automatic, factor)
     if metric is None:
         piece.move(u, steps, rate)
     else:

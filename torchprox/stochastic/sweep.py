@@ -36,7 +36,8 @@ class Batch:
 
     def __init__(self, stacks: list[Stack], loss: Tensor | None) -> None:
         leader = oldest(stacks)
-        self.clock, self._gathered = leader.step, {}
+        self.clock = leader.step
+        self._gathered: dict[Piece, Tensor] = {}
         square = self._gradient_square(stacks).to(leader.spec.device, leader.spec.dtype)
         self.gradient_norm = square.sqrt()
         self.loss = None if loss is None else loss.to(square, copy=True)  # the caller may reuse it
