@@ -17,7 +17,8 @@ _MOST_BLOCKS = 32  # more, as on a vocabulary, would link too few rows to be wor
 _LONGEST_ROW = 2**14  # a longer one is a table or a wrapper's flat partition, and feeds no neuron
 _ACCELERATOR_ORDER = 256  # beyond it, a rotation in bfloat16 costs more than its memory traffic
 _CPU_ORDERS = 32, 320  # even the least keeps most of the gain over the diagonal metric
-_CPU_BUDGET = 2**27  # the dense layers' entries times the order
+_CPU_SMALL = 2**20  # entries in dense layers; so few gain more by the largest order than it costs
+_CPU_BUDGET = 2**27  # for more: those entries times the order
 _CPU_LARGEST = 2**25  # of those entries; a model with more is fine-tuned, and gains nothing by them
 
 
@@ -31,7 +32,9 @@ def default_max_factor(device: torch.device, parameters: Iterable[Tensor]) -> in
     trained = (p for p in parameters if not is_lazy(p) and (p.requires_grad or p.grad is not None))
     dense = sum(p.numel() for p in trained if p.ndim == 2 and len(p) <= _LONGEST_ROW)
     least, most = _CPU_ORDERS
-    return min(max(_CPU_BUDGET // max(1, dense), least), most) if dense <= _CPU_LARGEST else 1
+    if dense > _CPU_LARGEST:
+        return 1
+    return most if dense <= _CPU_SMALL else max(_CPU_BUDGET // dense, least)
 
 
 @functools.cache
