@@ -42,6 +42,8 @@ _OLDEST = 10_000.0  # without it a very long run would freeze
 _RECENT = 0.07  # the weight of one step in the means that must follow a change quickly
 _SHARPNESS = 4  # the power that makes a share count only where it is near 1
 
+# The start counts as this many steps. A pull that faded more slowly would hold tiny batches back.
+_PRIOR = 16.0
 _SPIKE = 2.0  # a squared gradient norm above this many times its mean shortens the step
 _ADAMW_RATE = 1e-3  # AdamW's default, which a carried-over weight_decay was chosen to suit
 
@@ -201,16 +203,17 @@ def least_steps(sizes: Sizes, agreement: Tensor) -> Tensor:
 def pulls(automatic: AutomaticStep, sizes: Sizes, agreement: Tensor, step: int) -> Tensor:
     """The fraction of each tensor's offset from its start that one full step takes back.
 
-    This is the proximal map of the offset's norm, with a weight at the level of the noise. So a
-    tensor strays only as far as its gradients give evidence for. Gradients that agree or alternate
-    are not noise, and weights that have travelled far owe less to their start. A run whose votes
-    have mostly asked for longer steps is not yet overfitting.
+    This is the proximal map of the offset's norm. So a tensor strays only as far as its gradients
+    give evidence for. Gradients that agree or alternate are not noise, and weights that have
+    travelled far owe less to their start. A run whose votes have mostly asked for longer steps is
+    not yet overfitting.
     """
-    standard_error = (step + _FIRST_AGE) ** -0.5  # of the mean of all directions so far
-    least = _OLDEST**-0.5  # without it a long run on noisy targets slowly fits their noise
-    nearness = 1 - sizes.distance.square()
+    distance = sizes.distance.square()
+    prior = (1 - distance) * (_PRIOR / (step + _FIRST_AGE))
+    # Weights that have outgrown their start decay, or a long run would slowly fit its noise.
+    decay = distance.pow(_SHARPNESS) * _OLDEST**-0.5
     signal = torch.maximum(agreement.abs(), automatic.mean_vote)
-    weight = (1 - signal).pow(_SHARPNESS) * (nearness * standard_error + least)
+    weight = (1 - signal).pow(_SHARPNESS) * (prior + decay)
     steps, offsets = torch.minimum(automatic.size, sizes.trust_limits), sizes.offsets
     # It lets go within one step of the start, or a tensor's first steps would be undone.
     fractions = weight * steps / offsets * (1 - steps * sizes.directions / offsets).clamp_min(0)
