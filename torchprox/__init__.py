@@ -6,11 +6,11 @@ The names here and in `torchprox.prox` are the public interface. Every other mod
 from torchprox import prox
 from torchprox.bundle import Envelope, ProximalBundle, moreau_envelope
 from torchprox.core.result import Evaluations, Iteration, Result, Status
+from torchprox.games import Extragradient, ProximalPoint, Resolvent, find_zero, minimax
+from torchprox.minimize import minimize
 from torchprox.monitor import TensorBoardLogger
-from torchprox.monotone.games import Extragradient, ProximalPoint, Resolvent, find_zero, minimax
-from torchprox.monotone.multipliers import ProximalMultipliers
+from torchprox.multipliers import ProximalMultipliers
 from torchprox.saddle import BAXG, LinearOperator, solve_saddle
-from torchprox.solvers import minimize
 from torchprox.stochastic import StochasticBundle, StochasticProximalPoint, StochasticTrustRegion
 from torchprox.trust_region import LevenbergMarquardt, TrustRegion, least_squares
 

@@ -10,7 +10,7 @@ from torch.nn.functional import conv2d
 
 import torchprox
 from torchprox.core import distributed
-from torchprox.core.replay import Replay
+from torchprox.optim.replay import Replay
 
 _RESTORES = """
 import sys, torch

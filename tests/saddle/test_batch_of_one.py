@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from problems.programs import planted
 from tests.layers.problems import programs
 from torchprox import Status, prox, solve_saddle
-from torchprox.core.interior_point import InteriorPoint
+from torchprox.numerics.interior_point import InteriorPoint
 
 F64 = torch.float64
 

@@ -8,8 +8,8 @@ import torch
 from problems.programs import planted
 from problems.saddle import get
 from torchprox import BAXG, LinearOperator, Status, prox, solve_saddle
-from torchprox.core.equilibrate import Magnitudes, equilibrate
-from torchprox.core.interior_point import InteriorPoint, Model
+from torchprox.numerics.equilibrate import Magnitudes, equilibrate
+from torchprox.numerics.interior_point import InteriorPoint, Model
 
 F64 = torch.float64
 METHODS = ["auto", "baxg", "primal-dual", "extragradient"]

@@ -12,14 +12,14 @@ from torchprox.bundle.interface import bind
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import PenalisedOracle, proximal_tol
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.implicit import Conditions, attach
-from torchprox.core.layer import layer
 from torchprox.core.options import accept, select
 from torchprox.core.oracle import ROUNDING_EPSILONS, FunctionOracle
 from torchprox.core.precision import full_precision
 from torchprox.core.result import Result
 from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
+from torchprox.layers.decorator import layer
+from torchprox.layers.implicit import Conditions, attach
 
 
 @dataclass(frozen=True, kw_only=True)

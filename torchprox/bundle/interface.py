@@ -10,12 +10,12 @@ from torchprox.bundle.model import Box
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import ExactProximalPoint
 from torchprox.bundle.state import from_format_1
-from torchprox.core.closure_optimizer import ClosureOptimizer
-from torchprox.core.closure_oracle import ClosureOracle
-from torchprox.core.optimizer import Group
 from torchprox.core.options import accept, select, suggests_keywords
 from torchprox.core.oracle import Oracle
-from torchprox.core.prox_term import ProxTerm
+from torchprox.optim.closure_optimizer import ClosureOptimizer
+from torchprox.optim.closure_oracle import ClosureOracle
+from torchprox.optim.optimizer import Group
+from torchprox.prox.term import ProxTerm
 
 
 def bind(

@@ -16,10 +16,10 @@ from torchprox.bundle.search import Search
 from torchprox.bundle.state import BundleState
 from torchprox.core.method import Method
 from torchprox.core.oracle import Oracle, Sample
-from torchprox.core.prox_term import CompositeOracle, ProxTerm
 from torchprox.core.result import RAN_AWAY, Record, Status
 from torchprox.core.steadiness import same_sample
 from torchprox.core.verdict import confirm
+from torchprox.prox.term import CompositeOracle, ProxTerm
 
 _MAX_NULL_STEPS = 30  # in one iteration, so that callbacks and the test for a stall get a turn
 _GOOD_PREDICTION = 0.7  # of the predicted decrease, as in trust regions; then the step size doubles

@@ -18,7 +18,7 @@ from torchprox.bundle.subproblem import (
     free_candidate,
 )
 from torchprox.core.oracle import ROUNDING_EPSILONS, Oracle, Sample
-from torchprox.core.prox_term import ProxTerm
+from torchprox.prox.term import ProxTerm
 
 Box = tuple[Tensor, Tensor]
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchprox.bundle.cuts import Cuts
 from torchprox.bundle.metric import Matrix
-from torchprox.core.checkpoint import rename_entries
 from torchprox.core.method import State
 from torchprox.core.steadiness import Steadiness
+from torchprox.optim.checkpoint import rename_entries
 
 
 @dataclass(kw_only=True)

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchprox.bundle.cuts import Cuts
 from torchprox.bundle.simplex_qp import solve_simplex_qp
-from torchprox.core.prox_term import ProxTerm
 from torchprox.core.space import Space
+from torchprox.prox.term import ProxTerm
 
 _MAX_NEWTON_STEPS = 30  # any weights give a valid candidate, so stopping early is safe
 _MAX_BISECTIONS = 60  # enough to exhaust float64

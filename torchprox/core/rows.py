@@ -15,7 +15,7 @@ from torchprox.core.devices import send
 from torchprox.core.oracle import differentiate
 from torchprox.core.space import Space, real_view
 from torchprox.core.torch_private import pytree
-from torchprox.core.tracking import clip
+from torchprox.prox.tracking import clip
 
 PROBE_STEPS = 1e-3, 1e3  # a map that gives the same at both step sizes is taken for a projection
 _CHUNK = 128  # rows of a Jacobian in one vectorised backward pass

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.optimizer import LazyRecord, Optimizer, read_records
 from torchprox.core.options import check_number, suggests_keywords
 from torchprox.core.torch_private import eager
+from torchprox.optim.optimizer import LazyRecord, Optimizer, read_records
 
 _FLUSH_SECONDS = 10.0  # so that the charts of a slow run stay current
 

@@ -6,7 +6,7 @@ one function:
 - `classic.py` is BAXG as published, and `baxg.py` our version; see `_attempt` in each. Both solve
   the problem in `subproblem.py`.
 - `primal_dual.py` has Halpern PDHG (`iterate`) and the accelerated primal-dual method (`_attempt`).
-- `interior.py` runs `core.interior_point.InteriorPoint.step`.
+- `interior.py` runs `numerics.interior_point.InteriorPoint.step`.
 - `baselines.py` has the two methods that the BAXG paper compares itself with.
 - `batched.py` solves many problems at once.
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchprox.core.extragradient import backtrack, extragradient_step
 from torchprox.core.oracle import Sample
+from torchprox.numerics.extragradient import backtrack, extragradient_step
 from torchprox.saddle.base import S, SaddleMethod, SaddleState
 from torchprox.saddle.step_size import first_curvatures, larger_lipschitz
 

@@ -13,9 +13,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchprox.core.batch import BatchMethod, BatchState, choose
-from torchprox.core.implicit import Conditions
-from torchprox.core.interior_point import (
+from torchprox.core.oracle import Meter
+from torchprox.core.result import Status
+from torchprox.layers.batch import BatchMethod, BatchState, choose
+from torchprox.layers.implicit import Conditions
+from torchprox.layers.semismooth import solve_model
+from torchprox.numerics.interior_point import (
     PRODUCTS_PER_STEP,
     STEPS_PER_TEST,
     InteriorPoint,
@@ -25,9 +28,6 @@ from torchprox.core.interior_point import (
     field_matrix,
     needs_more_steps,
 )
-from torchprox.core.oracle import Meter
-from torchprox.core.result import Status
-from torchprox.core.semismooth import solve_model
 from torchprox.saddle import certificate, optimality
 from torchprox.saddle.batched_problem import BatchProblem, BatchSample, SaddleFunction
 from torchprox.saddle.problem import no_graph_error

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.core.batch import check_independent
 from torchprox.core.oracle import Meter
 from torchprox.core.precision import with_callers_autocast
 from torchprox.core.rows import Players, RowProx, Rows, jacobians, probe_like, pull_back
+from torchprox.layers.batch import check_independent
 from torchprox.prox import Box
 from torchprox.saddle.operator import LinearOperator, MatrixCoupling, as_operator, user_shape
 from torchprox.saddle.problem import Bilinear, Side, check_term

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.core.extragradient import backtrack
+from torchprox.numerics.extragradient import backtrack
 from torchprox.saddle.base import SaddleMethod
 from torchprox.saddle.baselines import AveragedState
 from torchprox.saddle.options import SaddleOptions

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchprox.core.kkt import box_support, candidate_rays, descends, stays_linear
 from torchprox.core.result import Status
+from torchprox.numerics.kkt import box_support, candidate_rays, descends, stays_linear
 from torchprox.saddle.problem import TINY_STEP, Bilinear, Side
 
 PROVES = Status.UNBOUNDED, Status.INFEASIBLE  # what a ray of w proves, and a ray of v

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox.core.extragradient import backtrack
+from torchprox.numerics.extragradient import backtrack
 from torchprox.saddle.baselines import AveragedState, PublishedMethod
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.problem import Problem

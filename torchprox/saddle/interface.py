@@ -5,19 +5,19 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.batch import drive_batch
-from torchprox.core.checkpoint import rename_entries
-from torchprox.core.closure_optimizer import ClosureOptimizer
-from torchprox.core.closure_oracle import ClosureOracle
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.implicit import Conditions, attach
-from torchprox.core.layer import layer
 from torchprox.core.method import Method
-from torchprox.core.optimizer import Group
 from torchprox.core.options import accept, check_choice, select, suggests_keywords, warn_ineffective
 from torchprox.core.result import Result
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
+from torchprox.layers.batch import drive_batch
+from torchprox.layers.decorator import layer
+from torchprox.layers.implicit import Conditions, attach
+from torchprox.optim.checkpoint import rename_entries
+from torchprox.optim.closure_optimizer import ClosureOptimizer
+from torchprox.optim.closure_oracle import ClosureOracle
+from torchprox.optim.optimizer import Group
 from torchprox.saddle.automatic import solver_method
 from torchprox.saddle.batched import BatchedSaddle
 from torchprox.saddle.batched_problem import SaddleFunction

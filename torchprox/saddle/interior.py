@@ -1,6 +1,6 @@
 """The interior-point method for one problem with at most boxes, and an A small enough to factor.
 
-The step itself is `core.interior_point.InteriorPoint.step`, which a batch takes too.
+The step itself is `numerics.interior_point.InteriorPoint.step`, which a batch takes too.
 """
 
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox.core.interior_point import (
+from torchprox.core.oracle import DOMAIN_ERRORS, NoSecondDerivative
+from torchprox.core.result import Status
+from torchprox.numerics.interior_point import (
     PRODUCTS_PER_STEP,
     InteriorPoint,
     Iterate,
@@ -17,8 +19,6 @@ from torchprox.core.interior_point import (
     convex,
     reduces,
 )
-from torchprox.core.oracle import DOMAIN_ERRORS, NoSecondDerivative
-from torchprox.core.result import Status
 from torchprox.saddle.base import SaddleMethod, SaddleState
 from torchprox.saddle.optimality import near_rounding
 from torchprox.saddle.options import SaddleOptions

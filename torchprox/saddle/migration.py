@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.checkpoint import CheckpointError, rename_entries
+from torchprox.optim.checkpoint import CheckpointError, rename_entries
 
 _RENAMED = {
     "count": "cycle_steps",

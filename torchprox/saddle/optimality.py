@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchprox.core.kkt import Player, kkt_error, rounding_fraction
 from torchprox.core.oracle import default_tol
 from torchprox.core.verdict import relative_errors
+from torchprox.numerics.kkt import Player, kkt_error, rounding_fraction
 from torchprox.saddle.problem import TINY_STEP, Bilinear, Side
 
 _LEAST_TOL = 1e-6  # the default in float64, which first-order methods can still reach

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.core.extragradient import backtrack
-from torchprox.core.interior_point import Model
 from torchprox.core.oracle import Sample
 from torchprox.core.result import Status
+from torchprox.numerics.extragradient import backtrack
+from torchprox.numerics.interior_point import Model
 from torchprox.saddle import optimality, step_size
 from torchprox.saddle.base import SaddleMethod
 from torchprox.saddle.baselines import AveragedState

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.core.kkt import Box as Bounds
-from torchprox.core.lanczos import probe_spectrum
 from torchprox.core.oracle import AutogradOracle, Meter, as_loss, gradient_of
 from torchprox.core.precision import with_callers_autocast
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
+from torchprox.numerics.kkt import Box as Bounds
+from torchprox.numerics.lanczos import probe_spectrum
 from torchprox.prox import L1, Box
 from torchprox.saddle.operator import Coupling, make_coupling
 

@@ -9,9 +9,9 @@ import functools
 import torch
 from torch import Tensor
 
-from torchprox.core.interior_point import Model
-from torchprox.core.jacobian import jacobian, joined
 from torchprox.core.oracle import Product, Sample, differentiate
+from torchprox.numerics.interior_point import Model
+from torchprox.numerics.jacobian import jacobian, joined
 from torchprox.saddle.problem import Bilinear, Problem
 
 _PROBE_LENGTH = 0.1  # of the size of x; far enough for a third derivative to show

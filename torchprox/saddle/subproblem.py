@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.core import linalg
 from torchprox.core.method import DENSE
+from torchprox.numerics import linalg
 from torchprox.saddle.problem import Problem
 
 MAX_DENSE_ENTRIES = 2**27  # 1 GB in float64

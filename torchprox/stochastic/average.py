@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.checkpoint import Entries
 from torchprox.core.devices import like
 from torchprox.core.space import real_view
+from torchprox.optim.checkpoint import Entries
 from torchprox.stochastic.stacks import Stack
 from torchprox.stochastic.state import finite_part
 

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core import distributed
-from torchprox.core.checkpoint import Entries
 from torchprox.core.devices import refuse_graph_capture
 from torchprox.core.distributed import Ranks
-from torchprox.core.optimizer import Group
 from torchprox.core.options import check_betas, check_choice, check_number, plain, warn_ineffective
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import full_precision
-from torchprox.core.prox_term import check_prox
+from torchprox.optim.checkpoint import Entries
+from torchprox.optim.optimizer import Group
+from torchprox.prox.term import check_prox
 from torchprox.stochastic import schedule, swap, wrappers
 from torchprox.stochastic.keeper import StateKeeper
 from torchprox.stochastic.rule import MakeRule

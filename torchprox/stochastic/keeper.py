@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torchprox.core import distributed
-from torchprox.core.checkpoint import CheckpointError, Entries, check_entries
-from torchprox.core.optimizer import Group, Optimizer
+from torchprox.optim.checkpoint import CheckpointError, Entries, check_entries
+from torchprox.optim.optimizer import Group, Optimizer
 from torchprox.stochastic import layout, migration, wrappers
 from torchprox.stochastic.planning import GroupPlan
 from torchprox.stochastic.stacks import Member, Stack

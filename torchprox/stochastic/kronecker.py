@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox.core import linalg
 from torchprox.core.distributed import Ranks
 from torchprox.core.shards import Shards
 from torchprox.core.tf32 import exact_products
+from torchprox.numerics import linalg
 
 _COVARIANCE_DECAY = 0.98  # a memory of 50 steps, which spans the time between two refreshes
 _LONGEST_INTERVAL = 32  # steps between refreshes; the bases would otherwise go stale in a long run

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.devices import like
-from torchprox.core.optimizer import Group
+from torchprox.optim.optimizer import Group
 from torchprox.stochastic.state import Shared
 
 

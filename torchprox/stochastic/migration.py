@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchprox.core import distributed
-from torchprox.core.checkpoint import CheckpointError, Entries
-from torchprox.core.optimizer import Group
+from torchprox.optim.checkpoint import CheckpointError, Entries
+from torchprox.optim.optimizer import Group
 from torchprox.stochastic import layout
 from torchprox.stochastic.kronecker import Factor
 from torchprox.stochastic.state import WEIGHT_COPIES, StateSpec

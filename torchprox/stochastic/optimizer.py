@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.optimizer import Group
 from torchprox.core.options import (
     check_choice,
     check_number,
@@ -15,6 +14,7 @@ from torchprox.core.options import (
     warn_ineffective,
 )
 from torchprox.core.torch_private import eager
+from torchprox.optim.optimizer import Group
 from torchprox.stochastic import migration, schedule
 from torchprox.stochastic.adaptation import Adaptation
 from torchprox.stochastic.family import MinibatchOptimizer

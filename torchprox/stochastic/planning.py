@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox.core.checkpoint import Entries
-from torchprox.core.optimizer import Group
+from torchprox.optim.checkpoint import Entries
+from torchprox.optim.optimizer import Group
 from torchprox.stochastic import pieces
 from torchprox.stochastic.stacks import Member, Stack
 from torchprox.stochastic.state import state_options

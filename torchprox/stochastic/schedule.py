@@ -8,7 +8,7 @@ ratios hold; and it only grows along with a rate, so no change of unit makes a s
 import warnings
 from typing import Any, NamedTuple
 
-from torchprox.core.optimizer import Group
+from torchprox.optim.optimizer import Group
 
 _FAR_BELOW = 0.05  # of a multiplier; Adam's usual rates lie below it
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core.checkpoint import Entries
 from torchprox.core.devices import like, send
-from torchprox.core.optimizer import Group
 from torchprox.core.shards import sum_over_meshes
 from torchprox.core.space import real_view
 from torchprox.core.torch_private import flatten, unflatten
+from torchprox.optim.checkpoint import Entries
+from torchprox.optim.optimizer import Group
 from torchprox.stochastic.state import StateSpec
 
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchprox.core import distributed
-from torchprox.core.checkpoint import Entries
-from torchprox.core.optimizer import Group
 from torchprox.core.shards import Shards
 from torchprox.core.space import real_view
+from torchprox.optim.checkpoint import Entries
+from torchprox.optim.optimizer import Group
 from torchprox.stochastic import layout
 from torchprox.stochastic.step_size import STATE_KEYS
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchprox.core.devices import like
 from torchprox.core.distributed import Ranks
-from torchprox.core.optimizer import Group, LazyRecord
+from torchprox.optim.optimizer import Group, LazyRecord
 from torchprox.stochastic import average, proximal, schedule, step_size
 from torchprox.stochastic.edits import EditWatch
 from torchprox.stochastic.lower_bound import truncate

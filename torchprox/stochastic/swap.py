@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchprox.core import distributed
-from torchprox.core.checkpoint import Entries
 from torchprox.core.space import real_view
+from torchprox.optim.checkpoint import Entries
 from torchprox.stochastic import average, running_statistics
 from torchprox.stochastic.running_statistics import Batches
 from torchprox.stochastic.state import finite_part

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.closure_oracle import ACCUMULATION_REFUSAL, SCALER_REFUSAL, SkippedBackward
 from torchprox.core.devices import like
 from torchprox.core.options import suggests_keywords
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import with_callers_autocast
-from torchprox.core.replay import Replay
 from torchprox.core.space import real_view
 from torchprox.core.torch_private import eager
+from torchprox.optim.closure_oracle import ACCUMULATION_REFUSAL, SCALER_REFUSAL, SkippedBackward
+from torchprox.optim.replay import Replay
 from torchprox.stochastic.adaptation import Adaptation
 from torchprox.stochastic.family import MinibatchOptimizer
 from torchprox.stochastic.pieces import Piece, add_up

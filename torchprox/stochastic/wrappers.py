@@ -9,7 +9,7 @@ from torch.nn.parameter import is_lazy
 
 from torchprox.core import torch_private
 from torchprox.core.distributed import Ranks, is_dtensor
-from torchprox.core.optimizer import Group
+from torchprox.optim.optimizer import Group
 
 
 def refuse_fsdp1(name: str, parameters: list[Tensor]) -> None:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import AutogradOracle, Product
-from torchprox.core.prox_term import CompositeOracle, ProxTerm
 from torchprox.core.result import Record, Status
 from torchprox.core.verdict import falls_without_limit, product_terms, worst_error
+from torchprox.prox.term import CompositeOracle, ProxTerm
 from torchprox.trust_region.curvature import difference_product
 from torchprox.trust_region.iteration import (
     ROUNDING,

@@ -5,12 +5,12 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.closure_optimizer import ClosureOptimizer
-from torchprox.core.closure_oracle import ClosureOracle
-from torchprox.core.optimizer import Group
 from torchprox.core.options import accept, select, suggests_keywords
 from torchprox.core.oracle import AutogradOracle
-from torchprox.core.prox_term import ProxTerm
+from torchprox.optim.closure_optimizer import ClosureOptimizer
+from torchprox.optim.closure_oracle import ClosureOracle
+from torchprox.optim.optimizer import Group
+from torchprox.prox.term import ProxTerm
 from torchprox.trust_region.composite import ProximalQuasiNewton
 from torchprox.trust_region.iteration import migrate_entries
 from torchprox.trust_region.model import Box

@@ -14,13 +14,13 @@ from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
 
-from torchprox.core.batch import STATUSES
-from torchprox.core.checkpoint import rename_entries
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
 from torchprox.core.steadiness import Steadiness, same_sample
 from torchprox.core.verdict import confirm
+from torchprox.layers.batch import STATUSES
+from torchprox.optim.checkpoint import rename_entries
 from torchprox.trust_region.model import Box, free_mask
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.per_problem import (

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core.lanczos import probe_spectrum
 from torchprox.core.oracle import Product
 from torchprox.core.space import Space
 from torchprox.core.verdict import product_terms, worst_error
+from torchprox.numerics.lanczos import probe_spectrum
 from torchprox.trust_region.iteration import MAX_REJECTIONS, IterationState, TrustRegionIteration
 from torchprox.trust_region.model import ConjugateGradientModel, free_mask, restrict
 from torchprox.trust_region.plateau import flat_variables, hides_descent, leave_plateau

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core.batch import in_blocks, times
 from torchprox.core.oracle import NoSecondDerivative
 from torchprox.core.rows import jacobians, probe_like, pull_back
+from torchprox.layers.batch import in_blocks, times
 from torchprox.trust_region.batched.cholesky import Cholesky
 from torchprox.trust_region.batched.oracle import BatchOracle, RowSpace
 from torchprox.trust_region.curvature import Source

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox.core.batch import times
 from torchprox.core.result import Status
 from torchprox.core.rows import Players, jacobians, probe_like, pull_back
-from torchprox.core.semismooth import gershgorin_bound, solve_model
 from torchprox.core.verdict import worst_error
+from torchprox.layers.batch import times
+from torchprox.layers.semismooth import gershgorin_bound, solve_model
 from torchprox.trust_region.batched.cholesky import Cholesky
 from torchprox.trust_region.batched.oracle import BatchOracle, RowSpace
 from torchprox.trust_region.iteration import (

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.batch import check_independent
 from torchprox.core.oracle import Meter, Oracle, Sample
 from torchprox.core.precision import with_callers_autocast
 from torchprox.core.rows import Rows
 from torchprox.core.space import Space
+from torchprox.layers.batch import check_independent
 from torchprox.trust_region.fitting.losses import SQUARED, Loss
 from torchprox.trust_region.per_problem import Mask, Scalar
 

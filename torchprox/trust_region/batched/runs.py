@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.batch import BatchMethod, BatchState
 from torchprox.core.oracle import BudgetSpent, Meter
 from torchprox.core.result import Status
 from torchprox.core.rows import Players
+from torchprox.layers.batch import BatchMethod, BatchState
 from torchprox.trust_region.batched.fits import BatchFit
 from torchprox.trust_region.batched.newton import BatchNewton
 from torchprox.trust_region.batched.oracle import BatchOracle

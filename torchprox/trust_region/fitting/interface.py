@@ -6,17 +6,17 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.batch import drive_batch
-from torchprox.core.closure_optimizer import ClosureOptimizer
 from torchprox.core.driver import Callbacks, Run, drive
-from torchprox.core.implicit import Conditions, attach
-from torchprox.core.layer import layer
-from torchprox.core.optimizer import Group
 from torchprox.core.options import accept, select, suggests_keywords, warn_ineffective
 from torchprox.core.oracle import Meter
 from torchprox.core.result import Result
 from torchprox.core.rows import Players, RowProx, Rows
 from torchprox.core.space import Space
+from torchprox.layers.batch import drive_batch
+from torchprox.layers.decorator import layer
+from torchprox.layers.implicit import Conditions, attach
+from torchprox.optim.closure_optimizer import ClosureOptimizer
+from torchprox.optim.optimizer import Group
 from torchprox.trust_region.batched.runs import BatchedLeastSquares
 from torchprox.trust_region.fitting.oracle import ClosureResiduals, FunctionResiduals
 from torchprox.trust_region.fitting.single import SingleFit

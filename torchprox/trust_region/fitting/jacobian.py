@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.batch import times
 from torchprox.core.devices import send
 from torchprox.core.oracle import NoSecondDerivative, differentiate
 from torchprox.core.space import real_view
 from torchprox.core.torch_private import pytree
+from torchprox.layers.batch import times
 from torchprox.trust_region.curvature import differences
 from torchprox.trust_region.fitting.model import Sizes
 from torchprox.trust_region.fitting.oracle import ResidualOracle

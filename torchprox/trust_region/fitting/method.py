@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.batch import times
 from torchprox.core.result import Status
 from torchprox.core.verdict import worst_error
+from torchprox.layers.batch import times
 from torchprox.trust_region.curvature import Source
 from torchprox.trust_region.fitting.model import DenseModel, Sizes
 from torchprox.trust_region.iteration import (

@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchprox.core import linalg
 from torchprox.core.oracle import Product
 from torchprox.core.space import Space
+from torchprox.numerics import linalg
 from torchprox.trust_region.model import Box, QuadraticModel
 from torchprox.trust_region.per_problem import Mask, Scalar
 from torchprox.trust_region.subproblem import Step, damped_step

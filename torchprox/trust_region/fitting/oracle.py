@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.closure_oracle import ClosureOracle, SkippedBatch
 from torchprox.core.oracle import (
     DOMAIN_ERRORS,
     AutogradOracle,
@@ -18,6 +17,7 @@ from torchprox.core.oracle import (
 )
 from torchprox.core.space import real_view
 from torchprox.core.torch_private import pytree
+from torchprox.optim.closure_oracle import ClosureOracle, SkippedBatch
 from torchprox.trust_region.fitting.losses import SQUARED
 
 

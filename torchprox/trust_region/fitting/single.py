@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox.core import linalg
 from torchprox.core.distributed import Ranks
 from torchprox.core.oracle import BudgetSpent, NoSecondDerivative
 from torchprox.core.result import Status
+from torchprox.numerics import linalg
 from torchprox.trust_region import second_order
 from torchprox.trust_region.curvature import Source, checked_hessian
 from torchprox.trust_region.fitting.jacobian import Jacobian

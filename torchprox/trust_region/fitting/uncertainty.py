@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core import linalg
-from torchprox.core.batch import choose
 from torchprox.core.space import Space
+from torchprox.layers.batch import choose
+from torchprox.numerics import linalg
 from torchprox.trust_region.fitting.losses import Loss
 from torchprox.trust_region.fitting.model import SingularValues
 

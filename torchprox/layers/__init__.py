@@ -1,0 +1,1 @@
+"""Solvers as layers: batches of problems, and gradients through a solution."""

@@ -1,0 +1,1 @@
+"""Linear algebra and derivatives that several families use. It knows of no family."""
