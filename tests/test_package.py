@@ -43,16 +43,23 @@ def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
     assert (target / "torchprox/py.typed").exists()
 
 
+LEVELS = [
+    ["core"],
+    ["numerics"],
+    ["prox"],
+    ["layers", "optim"],
+    ["bundle", "trust_region", "saddle", "stochastic", "monitor"],
+    ["games", "multipliers"],
+    ["minimize"],
+]
+
+
 def test_imports_point_one_way():
-    arrows = set()
+    level = {name: index for index, names in enumerate(LEVELS) for name in names}
     for path in (ROOT / "torchprox").glob("*/**/*.py"):
-        family = path.relative_to(ROOT).parts[1]
-        arrows |= {
-            (family, other)
-            for other in re.findall(r"^ *from torchprox\.(\w+)", path.read_text(), re.M)
-        }
-    across = {(family, other) for family, other in arrows if other not in (family, "core")}
-    assert across == {("monotone", "trust_region"), ("saddle", "prox"), ("stochastic", "prox")}
+        own = path.relative_to(ROOT).parts[1]
+        for other in re.findall(r"^ *from torchprox\.(\w+)", path.read_text(), re.M):
+            assert other == own or level[other] < level[own], (path, other)
 
 
 def sources(pattern):

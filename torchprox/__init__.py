@@ -3,7 +3,7 @@
 The names here and in `torchprox.prox` are the public interface. Every other module is private.
 """
 
-from torchprox import prox
+from torchprox import _moved, prox  # noqa: F401
 from torchprox.bundle import Envelope, ProximalBundle, moreau_envelope
 from torchprox.core.result import Evaluations, Iteration, Result, Status
 from torchprox.games import Extragradient, ProximalPoint, Resolvent, find_zero, minimax

@@ -13,13 +13,16 @@ from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import PenalisedOracle, proximal_tol
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.options import accept, select
-from torchprox.core.oracle import ROUNDING_EPSILONS, FunctionOracle
+from torchprox.core.oracle import FunctionOracle
 from torchprox.core.precision import full_precision
 from torchprox.core.result import Result
-from torchprox.core.rows import Players, RowProx, Rows
+from torchprox.core.rounding import FUNCTION_EPSILONS
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.layers.decorator import layer
 from torchprox.layers.implicit import Conditions, attach
+from torchprox.layers.players import Players
+from torchprox.prox.term import Term
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +148,7 @@ def _attached(result: Result, fun: Callable[[Any], Any], x: Any, metric: Any) ->
         offset = rows.from_user(y, "x") - centre
         return rows.values(fun(y), "fun") + (offset * apply(offset)).sum(1) / 2
 
-    result = attach(result, Conditions(Players(RowProx(rows)), penalised, may_kink=True))
+    result = attach(result, Conditions(Players(Term(rows)), penalised, may_kink=True))
     gradient = rows.to_user(apply(centre - rows.from_user(result.x, "x")))
     return Envelope(**{**vars(result), "dual": gradient})
 
@@ -155,7 +158,7 @@ def _as_operator(metric: Any, space: Space) -> Callable[[Tensor], Tensor]:
         matrix = torch.as_tensor(metric).detach()
         eps = torch.finfo(matrix.dtype if matrix.is_floating_point() else space.dtype).eps
         host = matrix.cpu().double().numpy()
-        slack = ROUNDING_EPSILONS * eps * np.abs(host).max()
+        slack = FUNCTION_EPSILONS * eps * np.abs(host).max()
         if not np.abs(host - host.T).max() <= slack or np.linalg.eigvalsh(host)[0] < -slack:
             raise ValueError("metric must be finite, symmetric and positive semidefinite.")
         return matrix.to(space.device, space.dtype).mv

@@ -15,14 +15,14 @@ from torchprox.core.oracle import Oracle
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.closure_oracle import ClosureOracle
 from torchprox.optim.optimizer import Group
-from torchprox.prox.term import ProxTerm
+from torchprox.prox.term import Term
 
 
 def bind(
     oracle: Oracle,
     options: BundleOptions,
     box: Box | None,
-    term: ProxTerm | None = None,
+    term: Term | None = None,
 ) -> BundleMethod:
     kind = ExactProximalPoint if options.search == "exact" else BundleMethod
     return kind(oracle, options, box, term)
@@ -32,7 +32,7 @@ def bundle_method(
     oracle: Oracle,
     options: dict[str, Any],
     box: Box | None,
-    term: ProxTerm | None,
+    term: Term | None,
 ) -> BundleMethod:
     """The method for a user's options, with a warning for each that has no effect."""
     return bind(oracle, accept(BundleOptions, options), box, term)

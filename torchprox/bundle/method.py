@@ -17,9 +17,8 @@ from torchprox.bundle.state import BundleState
 from torchprox.core.method import Method
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import RAN_AWAY, Record, Status
-from torchprox.core.steadiness import same_sample
 from torchprox.core.verdict import confirm
-from torchprox.prox.term import CompositeOracle, ProxTerm
+from torchprox.prox.term import CompositeOracle, Term
 
 _MAX_NULL_STEPS = 30  # in one iteration, so that callbacks and the test for a stall get a turn
 _GOOD_PREDICTION = 0.7  # of the predicted decrease, as in trust regions; then the step size doubles
@@ -123,7 +122,7 @@ class BundleMethod(Method[BundleState]):
     """Runs `iterate`, and decides after each iteration whether the run is over."""
 
     def __init__(
-        self, oracle: Oracle, options: BundleOptions, box: Box | None, term: ProxTerm | None = None
+        self, oracle: Oracle, options: BundleOptions, box: Box | None, term: Term | None = None
     ) -> None:
         super().__init__(oracle.space, oracle.meter)
         if box is not None and options.is_matrix:
@@ -160,9 +159,7 @@ class BundleMethod(Method[BundleState]):
     def _repeats(self, state: BundleState, sample: Sample) -> bool:
         """Whether a new sample at the centre agrees with the stored one."""
         subgradient = state.cuts.subgradients[state.cuts.centre]
-        same = same_sample(self.model.oracle, sample, state.value, subgradient)
-        state.steadiness.observe(same=same, flat=sample.gradient_norm == 0)
-        return same
+        return state.steadiness.repeats(self.model.oracle, sample, state.value, subgradient)
 
     def _start_model(self, state: BundleState, sample: Sample) -> None:
         """Begin the model of a new objective, from its sample at the centre."""
@@ -274,7 +271,7 @@ class BundleMethod(Method[BundleState]):
         return message
 
 
-def _check_prox(options: BundleOptions, term: ProxTerm) -> None:
+def _check_prox(options: BundleOptions, term: Term) -> None:
     if not term.valued:
         raise ValueError(
             "The bundle method compares values of the whole objective, so a map that is no "

@@ -17,8 +17,9 @@ from torchprox.bundle.subproblem import (
     constrained_candidate,
     free_candidate,
 )
-from torchprox.core.oracle import ROUNDING_EPSILONS, Oracle, Sample
-from torchprox.prox.term import ProxTerm
+from torchprox.core.oracle import Oracle, Sample
+from torchprox.core.rounding import FUNCTION_EPSILONS
+from torchprox.prox.term import Term
 
 Box = tuple[Tensor, Tensor]
 
@@ -74,7 +75,7 @@ class Model:
     """Operations on the cuts in a state. They model f; a `term` is added to them exactly."""
 
     def __init__(
-        self, oracle: Oracle, options: BundleOptions, box: Box | None, term: ProxTerm | None
+        self, oracle: Oracle, options: BundleOptions, box: Box | None, term: Term | None
     ) -> None:
         self.oracle, self.space, self.options = oracle, oracle.space, options
         self.box, self.term = box, term
@@ -182,7 +183,7 @@ class Model:
 
     def _check_lower_bound(self, value: float) -> None:
         bound = self.options.lower_bound
-        if bound is not None and value < bound - ROUNDING_EPSILONS * self.oracle.eps * abs(bound):
+        if bound is not None and value < bound - FUNCTION_EPSILONS * self.oracle.eps * abs(bound):
             raise ValueError(f"The loss {value:g} is below lower_bound={bound:g}.")
 
     def term_change(self, state: BundleState, point: Tensor) -> float:

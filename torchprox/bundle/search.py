@@ -8,6 +8,7 @@ from torchprox.bundle.model import Model, Trial
 from torchprox.bundle.state import BundleState
 from torchprox.bundle.stopping import measure_residual
 from torchprox.bundle.subproblem import Candidate
+from torchprox.core.rounding import SUM_EPSILONS
 
 _MAX_TRIALS = 30  # enough to shorten a step by a factor of 1e30
 _EXTRAPOLATION = 4.0  # the usual factor of Wolfe searches
@@ -16,7 +17,6 @@ _MIN_STEP_SIZE = 1e-200  # keeps it from reaching zero where every trial is NaN
 _FIRST_ERROR_FRACTION = 10.0  # m'' at first. With 1, each new kink shrinks the step and runs creep
 _ERROR_FRACTION = 1.0  # m'' from then on. With 3, null steps go on for ever on chained problems
 _CUT_OFF_FRACTION = 0.5  # of the predicted decrease, which a null step's cut must remove
-_GRAM_EPSILONS = 10  # a generous bound on the rounding of a sum of the Gram matrix's entries
 _STUCK_NULL_STEPS = 3  # in a row. Blaming rounding any sooner makes badly scaled runs creep
 _HARD_NULL_STEPS = 60  # most runs end sooner, and large ones are quicker without a longer aim
 _FULL_FRACTION = 0.75  # of the bundle. With more cuts active, it cannot model a longer step
@@ -146,7 +146,7 @@ def _gram_rounding(model: Model, state: BundleState, candidate: Candidate) -> fl
     """What the Gram matrix's rounding may do to a predicted decrease."""
     norms = np.sqrt(state.cuts.gram.diagonal()[: len(candidate.weights)])
     terms = candidate.step_size * float(candidate.weights @ norms) ** 2
-    return _GRAM_EPSILONS * model.space.eps * terms
+    return SUM_EPSILONS * model.space.eps * terms
 
 
 def _longer_aim(model: Model, state: BundleState) -> Candidate | None:

@@ -6,7 +6,9 @@ active-set method of our own.
 
 import numpy as np
 
-_ROUNDING = 4 * np.finfo(np.float64).eps  # of an entry of the gradient, relative to its terms
+from torchprox.core.rounding import OPERATION_EPSILONS
+
+_NOISE = OPERATION_EPSILONS * np.finfo(np.float64).eps  # of a gradient's entry, over its terms
 _RIDGE = 1e-14  # just enough to factor a face whose cuts are linearly dependent
 _ENDLESS = 1e30  # a step length that only the edge of the simplex stops
 _BASE_PIVOTS, _PIVOTS_PER_CUT = 50, 5  # a cap that only cycling reaches
@@ -42,7 +44,7 @@ def solve_simplex_qp(hessian: np.ndarray, linear: np.ndarray, start: np.ndarray)
             gradient = hessian @ weights + linear
             if ratios[blocking] < 1:
                 continue
-        noise = _ROUNDING * (lengths * (lengths @ weights) + np.abs(linear))
+        noise = _NOISE * (lengths * (lengths @ weights) + np.abs(linear))
         gain = weights @ (gradient - noise) - gradient - noise
         gain[support] = 0
         entering = int(gain.argmax())

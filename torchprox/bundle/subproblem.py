@@ -6,6 +6,7 @@ proximal step along their aggregate subgradient. The nominal decrease is then a 
 the weights, which Newton's method minimises.
 """
 
+import contextlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,10 +17,11 @@ from torch import Tensor
 from torchprox.bundle.cuts import Cuts
 from torchprox.bundle.simplex_qp import solve_simplex_qp
 from torchprox.core.space import Space
-from torchprox.prox.term import ProxTerm
+from torchprox.prox.term import Term
 
 _MAX_NEWTON_STEPS = 30  # any weights give a valid candidate, so stopping early is safe
 _MAX_BISECTIONS = 60  # enough to exhaust float64
+_LEAST_NORM = 1e-30  # keeps a zero direction from giving NaN
 _ACCURACY = 1e-3  # relative, of the nominal decrease and of a line search on it
 
 
@@ -121,7 +123,7 @@ class WithProx:
     """Moves from `centre` to an output of the map. Its methods are those of `InBox`."""
 
     def __init__(
-        self, space: Space, cuts: Cuts, step_size: float, term: ProxTerm, centre: Tensor
+        self, space: Space, cuts: Cuts, step_size: float, term: Term, centre: Tensor
     ) -> None:
         self.space, self.cuts, self.step_size = space, cuts, step_size
         self._term, self._centre, self._value = term, centre, term.value(centre)
@@ -139,10 +141,24 @@ class WithProx:
     def piece(self, dual: _Dual) -> tuple[np.ndarray, np.ndarray]:
         subgradients, weights = self.cuts.live, dual.candidate.weights
         shifted = self._centre - self.step_size * self.cuts.combine(self.space, weights)
-        images = self._term.derivatives(shifted, self.step_size, subgradients)
+        images = self._derivatives(shifted, subgradients)
         products = self.space.read(torch.cat([images, dual.move[None]]) @ subgradients.T)
         gram = (products[:-1] + products[:-1].T) / 2
         return gram, products[-1] + self.step_size * gram @ weights
+
+    def _derivatives(self, x: Tensor, directions: Tensor) -> Tensor:
+        """The map's derivative at `x` along each of a stack. Its Jacobian is symmetric."""
+        space, term, step = self.space, self._term, self.step_size
+        with contextlib.suppress(RuntimeError, ValueError):  # a map that autograd cannot follow
+            with torch.enable_grad():
+                image = term(leaf := x.detach().requires_grad_(), step)
+            (rows,) = torch.autograd.grad(image, leaf, directions, is_grads_batched=True)
+            if space.is_finite(rows):
+                return rows
+        lengths = torch.linalg.vector_norm(directions, dim=1).clamp_min(_LEAST_NORM)
+        shifts = space.eps**0.5 * (space.norm(x) or 1.0) / lengths
+        moved = [term(point, step) for point in x + directions * shifts[:, None]]
+        return (torch.stack(moved) - term(x, step)) / shifts[:, None]
 
     def solved(self, dual: _Dual, modelled_at: _Dual | None, errors: np.ndarray) -> bool:
         heights = self.space.read(self.cuts.live @ dual.move) - errors

@@ -151,36 +151,3 @@ def _shard_group(tensor: Any) -> Any:
             f"are supported; got placements {tensor.placements}."
         )
     return tensor.device_mesh.get_group(axes[0])
-
-
-def shard_rows(tensor: Tensor) -> slice:
-    """The rows of a sharded tensor that this rank holds."""
-    ranks = Ranks(_shard_group(tensor))
-    rows = -(-tensor.shape[0] // ranks.size)
-    return slice(*(min(rows * (ranks.rank + end), tensor.shape[0]) for end in (0, 1)))
-
-
-def local_like(values: Tensor, parameter: Tensor, axis: int = 0) -> Tensor:
-    """This rank's part of `values`, sharded or whole, whose `axis` is `parameter`'s first."""
-    if is_dtensor(values):
-        return local(values) if is_dtensor(parameter) else whole(values)
-    if is_dtensor(parameter):
-        rows = shard_rows(parameter)
-        return values.narrow(axis, rows.start, rows.stop - rows.start)
-    return values
-
-
-def sharded_like(part: Tensor, parameter: Any, axis: int = 0) -> Tensor:
-    """Present this rank's `part` as sharded along `axis` the way `parameter` is along its first."""
-    if not is_dtensor(parameter):
-        return part
-    from torch.distributed.tensor import DTensor, Shard
-
-    shape = torch.Size((*part.shape[:axis], parameter.shape[0], *part.shape[axis + 1 :]))
-    return DTensor.from_local(
-        part.contiguous(),
-        parameter.device_mesh,
-        [Shard(axis) if place.is_shard() else place for place in parameter.placements],
-        shape=shape,
-        stride=torch.empty(shape, device="meta").stride(),
-    )

@@ -7,26 +7,26 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchprox.core import tf32
 from torchprox.core.devices import send
 from torchprox.core.distributed import Ranks
+from torchprox.core.graph import (
+    DOMAIN_ERRORS,
+    NoSecondDerivative,
+    differentiate,
+    gradient_of,
+    has_node,
+)
 from torchprox.core.precision import autocast_eps, with_callers_autocast
 from torchprox.core.result import Evaluations, Status
+from torchprox.core.rounding import default_tol
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
 
 Product = Callable[[Tensor], Tensor]
-
-DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
-"""How a function such as a Cholesky factorisation says that a point is outside its domain."""
-
-ROUNDING_EPSILONS = 100
-"""The rounding error that a user's function is allowed, in machine epsilons of its value."""
-_LOOSEST_TOL = 1e-2  # for 16-bit types, where that much rounding would let any point pass
 
 
 class BudgetSpent(Exception):
@@ -35,53 +35,6 @@ class BudgetSpent(Exception):
     def __init__(self, status: Status = Status.MAX_EVALS) -> None:
         super().__init__(status)
         self.status = status
-
-
-class NoSecondDerivative(RuntimeError):
-    """The oracle cannot build a differentiable gradient."""
-
-
-def differentiate(
-    outputs: Any,
-    leaves: Sequence[Tensor],
-    weights: Any = None,
-    *,
-    graph: bool,
-    batched: bool = False,
-) -> Sequence[Tensor | None]:
-    """One of the two backward passes behind a Hessian product; the first builds a `graph`."""
-    try:
-        return torch.autograd.grad(
-            outputs,
-            leaves,
-            weights,
-            retain_graph=True,
-            create_graph=graph,
-            allow_unused=True,
-            is_grads_batched=batched,
-        )
-    except (torch.OutOfMemoryError, *DOMAIN_ERRORS):
-        raise
-    except RuntimeError as error:
-        raise NoSecondDerivative(f"Double backward failed: {error}") from error
-
-
-def gradient_of(loss: Tensor, leaves: list[Tensor], *, graph: bool) -> Sequence[Tensor | None]:
-    if graph:
-        return differentiate(loss, leaves, graph=True)
-    return torch.autograd.grad(loss, leaves, allow_unused=True)
-
-
-def _has_node(tensors: list[Tensor], *names: str) -> bool:
-    seen, waiting = set(), [tensor.grad_fn for tensor in tensors]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            if any(name in node.name() for name in names):
-                return True
-            seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
-    return False
 
 
 class Sample(NamedTuple):
@@ -94,11 +47,6 @@ class Sample(NamedTuple):
     @property
     def finite(self) -> bool:
         return math.isfinite(self.value) and math.isfinite(self.gradient_norm)
-
-
-def default_tol(eps: float, least: float = 1e-8) -> float:
-    """What a precision of `eps` can certify, but no tighter than `least`."""
-    return max(least, min(ROUNDING_EPSILONS * eps, _LOOSEST_TOL))
 
 
 class Meter:
@@ -128,7 +76,7 @@ class Meter:
         """See what kernels are behind the first output of the user's function."""
         if self._uses_cudnn is None:
             tensors = [leaf for leaf in pytree.tree_leaves(output) if isinstance(leaf, Tensor)]
-            self._uses_cudnn = _has_node(tensors, *tf32.CUDNN_NODES)
+            self._uses_cudnn = has_node(tensors, *tf32.CUDNN_NODES)
 
     def precision_advice(self, status: Status, space: Space) -> str:
         return tf32.advice(status, space.device, space.dtype, bool(self._uses_cudnn))
@@ -211,7 +159,7 @@ class AutogradOracle(Oracle):
             return self._read(*self._undefined(x)), lambda direction: direction * math.nan
         curved = [i for i, g in enumerate(gradients) if g is not None and g.requires_grad]
         outputs: list[Any] = [gradients[i] for i in curved]
-        if inspect and _has_node(outputs, "WeightNorm"):
+        if inspect and has_node(outputs, "WeightNorm"):
             raise NoSecondDerivative("The fused weight_norm has a wrong second derivative.")
 
         def product(direction: Tensor) -> Tensor:

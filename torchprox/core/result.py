@@ -3,9 +3,13 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
 
 Record = dict[str, float]
+Point = TypeVar("Point")
+Dual = TypeVar("Dual")
 
 
 class Status(enum.Enum):
@@ -108,7 +112,7 @@ class Iteration(dict[str, float]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result:
+class Result(Generic[Point, Dual]):
     """A solver's answer.
 
     With `differentiable=True`, `fun` is a tensor. With `batched=True`, `fun`, `residual`,
@@ -128,19 +132,19 @@ class Result:
         info: What only some methods report, such as the bundle method's certificate.
     """
 
-    x: Any
-    dual: Any
-    fun: Any
-    residual: Any
-    status: Any
+    x: Point
+    dual: Dual
+    fun: float | Tensor
+    residual: float | Tensor
+    status: Status | list[Status]
     message: str
-    iterations: Any
+    iterations: int | Tensor
     evaluations: Evaluations
     history: list[Record] = field(repr=False)
     violation: float | None = None
     info: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
-    def success(self) -> Any:
+    def success(self) -> bool | Tensor:
         """Whether the optimality test held at `x`."""
         return self.status is Status.CONVERGED

@@ -145,3 +145,26 @@ def sum_over_meshes(values: Tensor, spread: list[Shards | None]) -> Tensor:
         values.dtype,
         values.device,
     )
+
+
+def _like(parameter: Any, shape: tuple[int, ...], axis: int) -> Shards:
+    """For a tensor of `shape`, whose `axis` is cut as `parameter`'s first is."""
+    from torch.distributed.tensor import Shard
+
+    placements = tuple(Shard(axis) if own.is_shard() else own for own in parameter.placements)
+    return Shards(parameter.device_mesh, placements, shape, shape)
+
+
+def local_like(values: Tensor, parameter: Tensor, axis: int = 0) -> Tensor:
+    """This rank's part of `values`, sharded or whole, whose `axis` is `parameter`'s first."""
+    if not is_dtensor(parameter):
+        return whole(values)
+    return _like(parameter, values.shape, axis).own_part(values)
+
+
+def sharded_like(part: Tensor, parameter: Tensor, axis: int = 0) -> Tensor:
+    """The inverse of `local_like`."""
+    if not is_dtensor(parameter):
+        return part
+    shape = (*part.shape[:axis], len(parameter), *part.shape[axis + 1 :])
+    return _like(parameter, shape, axis).as_dtensor(part.contiguous(), shape)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchprox.core import distributed
 from torchprox.core.devices import send
+from torchprox.core.shards import local_like
 from torchprox.core.torch_private import pytree
 
 _TO_BOUNDARY = 0.99  # the fraction of the way to a bound that interior-point methods go
@@ -159,7 +160,7 @@ class Space:
         With `broadcast`, one number or tensor may stand for all, and shapes need only broadcast.
         """
         pieces = zip(self.conform(value, name, broadcast=broadcast), self.tensors)
-        return self.flatten([distributed.local_like(new.detach(), old) for new, old in pieces])
+        return self.flatten([local_like(new.detach(), old) for new, old in pieces])
 
     def conform(self, value: Any, name: str, *, broadcast: bool = False) -> list[Tensor]:
         """The same as one tensor for each variable, with its graph."""
@@ -260,7 +261,7 @@ class Space:
         for tensor in self.tensors:
             dtype = torch.complex64 if tensor.is_complex() else torch.float32
             whole = torch.randn(tensor.shape, generator=generator, dtype=dtype, device="cpu")
-            pieces.append(send(real_view(distributed.local_like(whole, tensor)), self.device))
+            pieces.append(send(real_view(local_like(whole, tensor)), self.device))
         return self.flatten(pieces)
 
     def to_device(self, values: Any) -> Tensor:

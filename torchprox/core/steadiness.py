@@ -4,26 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchprox.core.oracle import ROUNDING_EPSILONS, Oracle, Sample
+from torchprox.core.oracle import Oracle, Sample
+from torchprox.core.rounding import COARSEST_EPS, FUNCTION_EPSILONS
 
 _TRUSTED_AFTER = 2.0  # steps on the same function; one agreement can be a repeated batch
 _FLAT_CREDIT = 0.04  # different batches can all be flat at one point, so that agreement says little
-_COARSEST_EPS = 1e-6  # else 16-bit rounding would make any two batches look the same
 _SAME_GRADIENT = 1e-3  # relative; nondeterministic kernels differ by less, and batches by more
-
-
-def same_sample(
-    oracle: Oracle, sample: Sample, value: float, gradient: Tensor, scale: float = 0.0
-) -> bool:
-    """Whether `sample` repeats an earlier value and gradient at its point, up to rounding.
-
-    Near a minimiser a gradient is all rounding, relative to the `scale` of gradients elsewhere.
-    """
-    rounding = ROUNDING_EPSILONS * min(oracle.eps, _COARSEST_EPS)
-    return abs(sample.value - value) <= rounding * abs(value) and (
-        oracle.space.norm(sample.gradient - gradient)
-        <= _SAME_GRADIENT * sample.gradient_norm + rounding * scale
-    )
 
 
 @dataclass
@@ -35,6 +21,29 @@ class Steadiness:
     @property
     def trusted(self) -> bool:
         return self.credit >= _TRUSTED_AFTER
+
+    def repeats(
+        self,
+        oracle: Oracle,
+        new: Sample,
+        value: float,
+        gradient: Tensor,
+        scale: float = 0.0,
+        *,
+        coupled: bool = False,
+    ) -> bool:
+        """Observe whether `new` gives an earlier value and gradient at its point, up to rounding.
+
+        Near a minimiser a gradient is all rounding, relative to the `scale` of gradients elsewhere.
+        If it is `coupled` to terms that the oracle leaves out, a zero gradient is no flat point.
+        """
+        rounding = FUNCTION_EPSILONS * min(oracle.eps, COARSEST_EPS)
+        same = abs(new.value - value) <= rounding * abs(value) and (
+            oracle.space.norm(new.gradient - gradient)
+            <= _SAME_GRADIENT * new.gradient_norm + rounding * scale
+        )
+        self.observe(same=same, flat=new.gradient_norm == 0 and not coupled)
+        return same
 
     def observe(self, *, same: bool, flat: bool = False) -> None:
         gain = _FLAT_CREDIT if flat else 1.0

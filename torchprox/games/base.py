@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
-from torchprox.core.steadiness import Steadiness, same_sample
+from torchprox.core.steadiness import Steadiness
 from torchprox.core.verdict import confirm, product_terms, worst_error
 
 _PROGRESS = 0.99  # a step is idle unless it brings the residual below this fraction of the best
@@ -152,9 +152,7 @@ class ZeroMethod(Method[S]):
         confirm(state, state.steadiness, lambda: self._repeats(state, self.field.evaluate(state.x)))
 
     def _repeats(self, state: S, sample: Sample) -> bool:
-        same = same_sample(self.field, sample, state.value, state.image, state.scale)
-        state.steadiness.observe(same=same, flat=sample.gradient_norm == 0)
-        return same
+        return state.steadiness.repeats(self.field, sample, state.value, state.image, state.scale)
 
     # What a run reports
 

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import Oracle, Sample
+from torchprox.core.rounding import OPERATION_EPSILONS
 from torchprox.games.fields import GameField
-
-_ROUNDING = 4  # machine epsilons of a point, by which a map may move it
 
 
 class ConstrainedField(Oracle):
@@ -45,7 +44,9 @@ class ConstrainedField(Oracle):
         gradient = self.raw.clone()
         moves = x - self.prox(torch.add(x, self.raw, alpha=-step), [step] * len(self._maps()))
         for own, move, point in zip(*map(self._mapped, (gradient, moves, x))):
-            own.copy_(move * (move.abs() > _ROUNDING * self.space.eps * size(point.abs())) / step)
+            own.copy_(
+                move * (move.abs() > OPERATION_EPSILONS * self.space.eps * size(point.abs())) / step
+            )
         return gradient
 
     def _mapped(self, vector: Tensor) -> list[Tensor]:

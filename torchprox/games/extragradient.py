@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torchprox.core.options import check_betas, check_choice, check_number
-from torchprox.core.oracle import ROUNDING_EPSILONS
 from torchprox.core.result import Status
+from torchprox.core.rounding import FUNCTION_EPSILONS
 from torchprox.games.base import ZeroMethod, ZeroState
 from torchprox.games.constrained import ConstrainedField
 from torchprox.numerics.extragradient import backtrack, extragradient_step
@@ -123,7 +123,7 @@ class ExtragradientMethod(ZeroMethod[ExtragradientState]):
         rise, bend = self.space.dots(
             (self._image + image, move), ((self._image - image).abs(), move.abs())
         )
-        rounding = ROUNDING_EPSILONS * self.field.eps * max(abs(value), abs(before))
+        rounding = FUNCTION_EPSILONS * self.field.eps * max(abs(value), abs(before))
         return abs(value - before - rise / 2) > bend + _UNEXPLAINED * abs(rise) + rounding
 
     def step(self, state: ExtragradientState) -> None:

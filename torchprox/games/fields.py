@@ -12,10 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import DOMAIN_ERRORS, Meter, Oracle, Sample
+from torchprox.core.graph import DOMAIN_ERRORS
+from torchprox.core.oracle import Meter, Oracle, Sample
 from torchprox.core.precision import with_callers_autocast
-from torchprox.core.rows import RowProx, Rows
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
+from torchprox.prox.term import Term
 
 
 class Resolvent:
@@ -111,9 +113,9 @@ def field_of(operator: Any, space: Space, meter: Meter) -> FunctionField:
 
 def on_rows(operators: Sequence[Any], rows: Rows) -> Callable[[Any], Tensor]:
     """All the operators' values with their graph, of shape (problems, operators, variables)."""
-    maps = [RowProx(rows, own, whole=True) if _resolves(own) else None for own in operators]
+    maps = [Term(rows, own, whole=True) if _resolves(own) else None for own in operators]
 
-    def image(operator: Any, resolvent: RowProx | None, x: Any) -> Tensor:
+    def image(operator: Any, resolvent: Term | None, x: Any) -> Tensor:
         z = rows.from_user(x, "x")
         if resolvent is None:
             return rows.from_user(operator(rows.to_user(z)), "The operator's value")

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchprox.core.options import check_number
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Status
+from torchprox.core.rounding import SUM_EPSILONS
 from torchprox.core.sequences import Numbers, check_sequence, entries, nth
 from torchprox.games.base import SECANT_LENGTH, ZeroMethod, ZeroState
 from torchprox.games.fields import ResolventField
@@ -35,7 +36,6 @@ _WINDOW_MARGIN = 1.5  # keeps gamma off the edge of the window, as condition (iv
 
 # A cycle is closed if its net move is this small beside its longest step, or is only rounding.
 _CLOSED = 1e-8
-_ROUNDING = 10  # machine epsilons of |x|
 _REAL_STEP = 1e3  # times that rounding; a cycle of shorter steps closes at a solution too
 
 Control = Sequence[int] | Callable[[int], int] | None
@@ -228,7 +228,7 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
 
         If monotone operators have a common zero, every step gets nearer to it, so none does.
         """
-        rounding = _ROUNDING * self.field.eps * self.space.norm(end)
+        rounding = SUM_EPSILONS * self.field.eps * self.space.norm(end)
         returned = self.space.norm(end - start) <= max(_CLOSED * longest_step, rounding)
         return returned and longest_step > _REAL_STEP * rounding
 

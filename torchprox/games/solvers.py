@@ -6,8 +6,8 @@ from typing import Any
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.options import accept, check_choice, parse, select, warn_ineffective
 from torchprox.core.oracle import FunctionOracle
-from torchprox.core.result import Result
-from torchprox.core.rows import Players, RowProx, Rows
+from torchprox.core.result import Dual, Point, Result
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.games.constrained import ConstrainedField
 from torchprox.games.extragradient import ExtragradientMethod, ExtragradientOptions
@@ -16,6 +16,8 @@ from torchprox.games.proximal_point import ProximalPointMethod, ProximalPointOpt
 from torchprox.layers.batch import drive_batch
 from torchprox.layers.decorator import layer
 from torchprox.layers.implicit import Conditions, attach
+from torchprox.layers.players import Players
+from torchprox.prox.term import Term
 from torchprox.trust_region import BatchedZero
 
 _MAX_ITER = 1000  # the default for one operator; several need more cycles
@@ -26,7 +28,7 @@ _GAME_OPTIONS = {"proximal-point": ProximalPointOptions, "extragradient": Extrag
 @layer
 def find_zero(
     operators: Any,
-    x0: Any,
+    x0: Point,
     *,
     control: Sequence[int] | Callable[[int], int] | None = None,
     gamma: float | Sequence[float] | None = None,
@@ -40,7 +42,7 @@ def find_zero(
     max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
-) -> Result:
+) -> Result[Point, None]:
     """Solve `F(x) = 0` for one operator F, or for several at once, by the proximal point method.
 
     Each step takes one operator, solves an equation for a point u, and moves towards u::
@@ -103,7 +105,7 @@ def find_zero(
         if not differentiable:
             return result
     rows = Rows(x0, batched=batched)
-    images, players = on_rows(operators, rows), Players(RowProx(rows))
+    images, players = on_rows(operators, rows), Players(Term(rows))
     if batched:
         result = drive_batch(BatchedZero(images, players, meter, options.tol), run)
     # A common zero is a zero of the sum, which is a square system.
@@ -114,8 +116,8 @@ def find_zero(
 @layer
 def minimax(
     fun: Callable[[Any, Any], Any],
-    x0: Any,
-    y0: Any,
+    x0: Point,
+    y0: Dual,
     *,
     method: str = "proximal-point",
     gamma: float | Sequence[float] | None = None,
@@ -131,7 +133,7 @@ def minimax(
     max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
-) -> Result:
+) -> Result[Point, Dual]:
     """Solve the game in which x minimises a smooth `fun(x, y)`, and y maximises it.
 
     It finds a zero of the operator::
@@ -192,7 +194,7 @@ def minimax(
     if not differentiable:
         return result
     x, y = (Rows(start, batched=False) for start in (x0, y0))
-    players = Players(RowProx(x), RowProx(y))
+    players = Players(Term(x), Term(y))
     return attach(result, Conditions(players, lambda *pair: x.values(fun(*pair), "fun")))
 
 

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,17 +14,27 @@ from torchprox.core.driver import Run, drive
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import BudgetSpent, Meter
 from torchprox.core.precision import autocast_eps, full_precision
-from torchprox.core.result import ADVICE, Record, Result, Status
-from torchprox.core.rows import Players, pull_back
+from torchprox.core.result import ADVICE, Dual, Point, Record, Result, Status
 from torchprox.core.space import leaves_no_point
+from torchprox.layers.players import Players
+from torchprox.numerics.jacobian import pull_back
 
 STATUSES = list(Status)
-_BLOCK_ENTRIES = 2**16  # 512 kB in float64, a usual second-level cache
 _MAX_ITER = 500  # the slowest problem holds up all the others
 
 
+def has(codes: Tensor, status: Status) -> Tensor:
+    """A batch's statuses are `codes`, which are their places in `Status`."""
+    return codes == STATUSES.index(status)
+
+
+def ended(codes: Tensor, mask: Tensor, status: Status) -> Tensor:
+    """`codes`, with `status` for those problems of `mask` that have none yet."""
+    return codes.masked_fill(mask & has(codes, Status.RUNNING), STATUSES.index(status))
+
+
 @dataclass(frozen=True, kw_only=True)
-class BatchResult(Result):
+class BatchResult(Result[Point, Dual]):
     converged: Tensor = field(repr=False)
 
     @property
@@ -38,7 +47,7 @@ class BatchState(State):
     """`x` has a row for each problem. `value` is their mean, and `residual` the worst.
 
     Attributes:
-        codes: Each problem's status, as its place in `Status`.
+        codes: Each problem's status.
         counts: Each problem's iterations.
         unfinished: How many were running at the latest read.
     """
@@ -50,15 +59,14 @@ class BatchState(State):
     unfinished: int = 0
 
     def has(self, status: Status) -> Tensor:
-        return self.codes == STATUSES.index(status)
+        return has(self.codes, status)
 
     @property
     def running(self) -> Tensor:
         return self.has(Status.RUNNING)
 
     def end(self, mask: Tensor, status: Status) -> None:
-        """Give `status` to those problems of `mask` that have none yet."""
-        self.codes = self.codes.masked_fill(mask & self.running, STATUSES.index(status))
+        self.codes = ended(self.codes, mask, status)
 
 
 class BatchMethod(Method[BatchState]):
@@ -129,7 +137,7 @@ def drive_batch(method: BatchMethod, run: Run) -> Result:
         if state.unfinished:
             with contextlib.suppress(BudgetSpent):
                 method.finish(state)
-        state.end(state.running, summary.status)
+        state.end(state.running, state.status)
         x, dual = method.answer(state)
     statuses = [STATUSES[code] for code in state.codes.tolist()]
     advice = (method.meter.precision_advice(status, method.space) for status in set(statuses))
@@ -165,25 +173,3 @@ def check_independent(outputs: Tensor, leaf: Tensor, name: str) -> None:
             "Index with x[:, i], reduce over the later dimensions only, and put any batch "
             "normalisation in eval mode."
         )
-
-
-def in_blocks(function: Callable[..., tuple[Tensor, ...]], *stacks: Tensor) -> tuple[Tensor, ...]:
-    """Apply a function that treats each problem by itself. On the CPU it gets a block at a time.
-
-    Its temporaries then stay in the cache, and reuse memory whose pages are already mapped.
-    """
-    count = max(_BLOCK_ENTRIES // max(stack[0].numel() for stack in stacks), 1)
-    if count >= len(stacks[0]) or not stacks[0].is_cpu:
-        return function(*stacks)
-    blocks = map(function, *(stack.split(count) for stack in stacks))
-    return tuple(torch.cat(parts) for parts in zip(*blocks))
-
-
-def choose(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """`new` for the problems of `mask`, and `old` for the others."""
-    return torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old)
-
-
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Each matrix times its vector. On the CPU, rows are four times as fast as columns."""
-    return (vectors.unsqueeze(-2) @ matrices.mT).squeeze(-2)

@@ -1,6 +1,5 @@
 """What every public solver does before it starts."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -10,7 +9,6 @@ from torchprox.core.options import check_choice, suggests_keywords
 from torchprox.core.result import Result
 from torchprox.layers.inference import outside_inference_mode
 from torchprox.layers.transforms import constant_under_transforms
-from torchprox.prox.tracking import tracking
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result", bound=Result)
@@ -25,10 +23,7 @@ def layer(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result
         for flag in ("differentiable", "batched"):
             check_choice(flag, kwargs.get(flag, False), (False, True))
         differentiable = bool(kwargs.get("differentiable"))
-        with (
-            constant_under_transforms(solver.__name__, differentiable=differentiable),
-            tracking(attached=False) if differentiable else contextlib.nullcontext(),
-        ):
+        with constant_under_transforms(solver.__name__, differentiable=differentiable):
             if differentiable and torch_private.in_forward_mode():
                 raise RuntimeError("differentiable=True has no forward mode. Use backward().")
             return plain(*args, **kwargs)

@@ -21,12 +21,17 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
 from torchprox.core import torch_private
-from torchprox.core.oracle import NoSecondDerivative, Product, default_tol
+from torchprox.core.graph import NoSecondDerivative, nodes
+from torchprox.core.oracle import Product
 from torchprox.core.precision import full_precision, with_callers_autocast
 from torchprox.core.result import Result, Status
-from torchprox.core.rows import Players, jacobians, newton_matrix, probe_like, pull_back
-from torchprox.numerics.linear import DenseSystems, gmres
-from torchprox.prox.tracking import tracking
+from torchprox.core.rounding import SUM_EPSILONS, default_tol
+from torchprox.layers.players import Players
+from torchprox.layers.semismooth import newton_matrix
+from torchprox.numerics.gmres import gmres
+from torchprox.numerics.jacobian import jacobians, pull_back
+from torchprox.numerics.linear import DenseSystems
+from torchprox.numerics.stacks import probe_like
 
 _Result = TypeVar("_Result", bound=Result)
 
@@ -35,7 +40,6 @@ _MAX_DENSE = 4096  # and up to which it is formed when GMRES fails
 _MAX_PRODUCTS = 6000  # GMRES's budget beyond that, so that a singular system ends in a warning
 _REFINEMENTS = 3  # each gains the digits that the solver's regularised factorisation has
 _KINK_FRACTION = 0.5  # of a secant, that autograd's curvature may leave unexplained
-_ROUNDING = 10  # machine epsilons of the slope; a smaller jump in it is no kink
 _FAR = 100  # probe lengths; a smooth minimum this far away is not where the solver stopped
 
 
@@ -79,7 +83,7 @@ def attach(result: _Result, conditions: Conditions) -> _Result:
     if not torch.is_grad_enabled():
         return result
     function = with_callers_autocast(conditions.function, z.device)
-    with full_precision(z.device), torch.enable_grad(), tracking(attached=True):
+    with full_precision(z.device), torch.enable_grad():
         system = _Linearisation(dataclasses.replace(conditions, function=function), z, result)
         if next(system.parameters(system.value, system.field, system.image), None) is None:
             return result
@@ -144,7 +148,7 @@ class _Linearisation:
     def _is_opaque(self) -> bool:
         """Whether z passes through a custom function, whose backward may leave no graph."""
         custom = torch.autograd.function.BackwardCFunction
-        return any(isinstance(own, custom) and self._reaches_z(own) for own in _nodes(self.value))
+        return any(isinstance(own, custom) and self._reaches_z(own) for own in nodes(self.value))
 
     def _perturbation(self) -> Tensor:
         """A move beyond the solver's error, in the units of each variable."""
@@ -173,7 +177,12 @@ class _Linearisation:
         left = (self._z - self.image) / self._step
         jump, whole, left, rounding = (
             (own.detach() * move).abs().sum()
-            for own in (change - expected, change, left, _ROUNDING * self._players.eps * self.slope)
+            for own in (
+                change - expected,
+                change,
+                left,
+                SUM_EPSILONS * self._players.eps * self.slope,
+            )
         )
         return bool((jump > _KINK_FRACTION * whole + rounding) | (left > _FAR * whole + rounding))
 
@@ -185,11 +194,11 @@ class _Linearisation:
 
     def parameters(self, *outputs: Tensor) -> Iterator[Tensor]:
         """The user's tensors that a backward pass from `outputs` would give a gradient."""
-        leaves = (node.variable for node in _nodes(*outputs) if hasattr(node, "variable"))
+        leaves = (node.variable for node in nodes(*outputs) if hasattr(node, "variable"))
         return (leaf for leaf in leaves if leaf is not self._z and leaf is not self._shifted)
 
     def _reaches_z(self, start: Any) -> bool:
-        return any(getattr(node, "variable", None) is self._z for node in _nodes(start))
+        return any(getattr(node, "variable", None) is self._z for node in nodes(start))
 
     def check(self) -> None:
         """What any backward pass must refuse, or warn of."""
@@ -239,7 +248,7 @@ class _Linearisation:
                 "gradient; only result.fun has. Write the nonsmooth term as a prox or as "
                 "constraints."
             )
-        for node in _nodes(self.field):
+        for node in nodes(self.field):
             if "WeightNorm" in node.name() and self._reaches_z(node):
                 raise NoSecondDerivative("The fused weight_norm has a wrong second derivative.")
         weights = self._solve(torch.where(self.solved, gradient, 0))
@@ -337,17 +346,6 @@ class _Objective(torch.autograd.Function):
         ctx.system.check()
         ctx.system.check_envelope()
         return None, None, torch.where(ctx.system.solved[:, 0], gradient, 0)
-
-
-def _nodes(*starts: Any) -> Iterator[Any]:
-    """The graph behind some tensors or nodes."""
-    seen, waiting = set(), [getattr(start, "grad_fn", start) for start in starts]
-    while waiting:
-        node: Any = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
-            yield node
 
 
 def _made_finite(saved: Tensor) -> Tensor:

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchprox.core.rows import Players, newton_matrix
-from torchprox.layers.batch import choose, times
+from torchprox.core.rounding import SUM_EPSILONS
+from torchprox.layers.players import Players
 from torchprox.numerics import linalg
+from torchprox.numerics.stacks import choose, times
 
 _ROUNDS = 4  # a caller that needs more raises its damping instead
 _FRACTIONS = (0.0, 1 / 16, 1 / 4, 1 / 2, 1.0)  # of the way from the proximal step to Newton's
-_ROUNDING = 10  # machine epsilons in the error of a sum, relative to its terms
 _FORCING = 0.03  # the fall of the residual at which a model counts as solved
 
 
@@ -35,6 +35,16 @@ def gershgorin_bound(matrices: Tensor, *, entrywise: bool) -> Tensor:
         return sizes.sum(2).amax(1, keepdim=True)
     weights = sizes.diagonal(dim1=1, dim2=2).rsqrt().nan_to_num(1.0, 1.0)
     return times(sizes, weights) / weights
+
+
+def newton_matrix(derivative: Tensor, jacobian: Tensor, step: Tensor) -> Tensor:
+    """The Jacobian of `z - prox(z - step F(z))`, from those of the map and of F."""
+    if derivative.ndim == 2:
+        matrix = jacobian * (derivative * step).unsqueeze(-1)
+        matrix.diagonal(dim1=1, dim2=2).add_(1 - derivative)
+        return matrix
+    identity = torch.eye(jacobian.shape[1], dtype=jacobian.dtype, device=jacobian.device)
+    return (identity - derivative) + derivative @ jacobian * step.unsqueeze(-1)
 
 
 def solve_model(
@@ -64,6 +74,6 @@ def solve_model(
             u, least = choose(value <= least, trial, u), value.fmin(least)
     shifted = u - step * (slope + times(matrix, u - x))
     image = players.prox(shifted, step)
-    rounding = (_ROUNDING * players.eps) ** 2 * vecdot(shifted, shifted / step)
+    rounding = (SUM_EPSILONS * players.eps) ** 2 * vecdot(shifted, shifted / step)
     solved = vecdot(image - u, (image - u) / step) <= _FORCING**2 * first + rounding
     return Solution(image, (shifted - image) / step, solved)

@@ -17,7 +17,7 @@ from torchprox.core.method import Method, State
 from torchprox.core.oracle import BudgetSpent
 from torchprox.core.result import Record, Status
 from torchprox.minimize.smoothness import InspectedOracle, is_smooth_between
-from torchprox.prox.term import ProxTerm
+from torchprox.prox.term import Term
 from torchprox.trust_region import free_mask, smooth_method
 
 BUNDLE, TRUST_REGION = "bundle", "trust-region"
@@ -62,7 +62,7 @@ class Automatic(Method[AutomaticState]):
         oracle: InspectedOracle,
         options: dict[str, Any],
         box: tuple[Tensor, Tensor] | None,
-        term: ProxTerm | None,
+        term: Term | None,
     ) -> None:
         super().__init__(oracle.space, oracle.meter)
         self._oracle, self._box, self._term, self._tol = oracle, box, term, options["tol"]

@@ -9,18 +9,18 @@ from torchprox.bundle import bundle_method
 from torchprox.bundle.options import BundleOptions
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.options import check_choice, field_names
-from torchprox.core.result import Result
-from torchprox.core.rows import Players, RowProx, Rows
+from torchprox.core.result import Point, Result
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.layers.batch import drive_batch
 from torchprox.layers.decorator import layer
 from torchprox.layers.implicit import Conditions, attach
+from torchprox.layers.players import Players
 from torchprox.minimize.automatic import Automatic
 from torchprox.minimize.smoothness import InspectedOracle
 from torchprox.multipliers import lagrangian_conditions, minimize_multipliers
 from torchprox.multipliers.options import MultiplierOptions
-from torchprox.prox import L1, Box
-from torchprox.prox.term import ProxTerm
+from torchprox.prox.term import Term
 from torchprox.trust_region import (
     BatchedMinimize,
     CompositeOptions,
@@ -38,7 +38,7 @@ _OPTIONS = {
 @layer
 def minimize(
     fun: Callable[[Any], Any],
-    x0: Any,
+    x0: Point,
     *,
     method: str | None = None,
     equality: Callable[[Any], Any] | None = None,
@@ -88,7 +88,7 @@ def minimize(
     gamma: float | Sequence[float] | None = None,
     relaxation: float | Sequence[float] | None = None,
     max_inner: int | None = None,
-) -> Result:
+) -> Result[Point, Tensor | None]:
     """Minimise a function, with or without kinks, constraints, bounds or a penalty.
 
     The problem is as follows, where r is the function behind `prox`::
@@ -202,8 +202,7 @@ def minimize(
                 "batched=True is for a smooth fun with bounds or a prox, and takes no method's "
                 "options. For linear constraints use solve_saddle, which has batched=True too."
             )
-        side = RowProx(Rows(x0, batched=True), prox, bounds)
-        _check_bounds_suit(side.maps, bounds)
+        side = _term(Rows(x0, batched=True), prox, bounds)
         conditions = _conditions(fun, side, may_kink=False)
         batch = BatchedMinimize(conditions.function, conditions.players, run.meter(), tol)
         result = drive_batch(batch, run)
@@ -223,19 +222,19 @@ def minimize(
     else:
         space = Space.of(x0)
         oracle, box = InspectedOracle(fun, space, run.meter()), space.box(bounds)
-        term = _prox_term(space, prox, box)
+        term = None if prox is None else _term(Rows(space, batched=False), prox, bounds)
         methods: Any = {None: Automatic, "bundle": bundle_method, "trust-region": smooth_method}
         result = drive(methods[method](oracle, options, box, term), space.gather(), run)
     result.info.setdefault("method", method)
     if not differentiable:
         return result
-    side = RowProx(Rows(x0, batched=False), prox, bounds)
+    side = Term(Rows(x0, batched=False), prox, bounds)
     if method == "multipliers":
         return attach(result, lagrangian_conditions(functions, side, result))
     return attach(result, _conditions(fun, side, may_kink=result.info["method"] == "bundle"))
 
 
-def _conditions(fun: Callable[[Any], Any], side: RowProx, *, may_kink: bool) -> Conditions:
+def _conditions(fun: Callable[[Any], Any], side: Term, *, may_kink: bool) -> Conditions:
     return Conditions(Players(side), lambda x: side.rows.values(fun(x), "fun"), may_kink=may_kink)
 
 
@@ -251,16 +250,10 @@ def _check_options_suit(options: dict[str, Any], method: str | None, *, with_pro
             raise TypeError(f"With a prox, method='trust-region' does not take the option {name}.")
 
 
-def _prox_term(space: Space, prox: Any, box: tuple[Tensor, Tensor] | None) -> ProxTerm | None:
-    if prox is None:
-        return None
-    term = ProxTerm(space, prox, box)
-    _check_bounds_suit(term.maps, box)
-    return term
-
-
-def _check_bounds_suit(maps: list[Any], bounds: Any) -> None:
-    if bounds is not None and not all(item is None or type(item) in (L1, Box) for item in maps):
+def _term(rows: Rows, prox: Any, bounds: Any) -> Term:
+    term = Term(rows, prox, bounds)
+    if bounds is not None and not term.entrywise:
         raise ValueError(
             "bounds can go with L1 and Box only, which act entry by entry. Write one map for both."
         )
+    return term

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchprox.core.graph import nodes
 from torchprox.core.oracle import FunctionOracle, Meter, Oracle, Sample
 from torchprox.core.space import Space
 from torchprox.core.torch_private import saved_argument
@@ -38,21 +39,23 @@ class _BranchWatch(TorchFunctionMode):
 
 def _graph_may_kink(output: Tensor) -> bool:
     """Whether the graph has a kinked or opaque node. A squared abs, relu or norm is smooth."""
-    seen, waiting = set(), [(output.grad_fn, 1.0)]
-    while waiting:
-        node, power = item = waiting.pop()
-        if node is None or item in seen:
-            continue
-        seen.add(item)
-        name = node.name()
-        exponent = saved_argument(node, "exponent", 1.0) if name == "PowBackward0" else 1.0
-        euclidean = name.startswith("LinalgVectorNorm") and saved_argument(node, "ord", 0) == 2
-        smoothed = power >= 2 and (euclidean or name.startswith(("Abs", "Relu")))
-        opaque = isinstance(node, torch.autograd.function.BackwardCFunction)
-        if opaque or 0 < exponent.real < 1 or (_KINKED.search(name) and not smoothed):
-            return True
-        waiting.extend((parent, exponent.real) for parent, _ in node.next_functions)
-    return False
+    uses = [(parent, _power(node)) for node in nodes(output) for parent, _ in node.next_functions]
+    return any(
+        node is not None and _kinks(node, power) for node, power in [(output.grad_fn, 1.0), *uses]
+    )
+
+
+def _power(node: Any) -> float:
+    return saved_argument(node, "exponent", 1.0).real if node.name() == "PowBackward0" else 1.0
+
+
+def _kinks(node: Any, power: float) -> bool:
+    """For a node whose result is raised to `power`."""
+    name = node.name()
+    euclidean = name.startswith("LinalgVectorNorm") and saved_argument(node, "ord", 0) == 2
+    smoothed = power >= 2 and (euclidean or name.startswith(("Abs", "Relu")))
+    opaque = isinstance(node, torch.autograd.function.BackwardCFunction)
+    return opaque or 0 < _power(node) < 1 or bool(_KINKED.search(name) and not smoothed)
 
 
 class InspectedOracle(FunctionOracle):

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import Product, default_tol
+from torchprox.core.oracle import Product
+from torchprox.core.rounding import FUNCTION_EPSILONS, default_tol
 from torchprox.core.verdict import product_terms
 from torchprox.multipliers.program import Program, Terms, constraint_gradient, gradient
 from torchprox.multipliers.state import MultiplierState, largest
@@ -23,7 +24,6 @@ from torchprox.numerics.kkt import (
 from torchprox.trust_region import free_mask
 
 _NOISE = 10  # machine epsilons in the Lagrangian's gradient, where the penalty adds to the rounding
-_ROUNDING = 100  # times the error of a secant or of a sum: anything smaller may be only that
 _ENTRY_SLACK, _ENTRY_TOL = 100, 1e-6  # terms are only estimated, so entries get 100 tol, up to 1e-6
 CLEAR_PASS = 1e-3  # of the tolerance: entries this good need no support from the norms
 _NEAR = 0.25  # the power of the machine epsilon below which a residual may be only rounding
@@ -87,7 +87,9 @@ class Checks:
     def pass_by_entries(self, state: MultiplierState) -> None:
         """In large units rounding keeps the norms above `tol`, so a clear pass by entry counts."""
         error = self._entry_error(state)
-        if error <= min(max(CLEAR_PASS * self.tol, _ROUNDING * self._program.eps), self.tol):
+        if error <= min(
+            max(CLEAR_PASS * self.tol, FUNCTION_EPSILONS * self._program.eps), self.tol
+        ):
             state.residual = error
 
     def _entry_error(self, state: MultiplierState) -> float:
@@ -120,7 +122,7 @@ class Checks:
         hessian_x, jacobian_x = (-secant(-x)).nan_to_num(0.0, 0.0, 0.0).split_with_sizes(sizes)
         quadratic = hessian_x.dot(x).abs() + origin * slope.abs().sum()
         limits = jacobian_x - rows
-        limits = limits * (limits.abs() > _ROUNDING * length * row_terms)
+        limits = limits * (limits.abs() > FUNCTION_EPSILONS * length * row_terms)
 
         past = min(1.0, state.first_slope), min(1.0, max(state.scaled_at, space.norm(x)))
         primal = x, lagrangian_slope, slope, hessian_terms, quadratic, coupled, self._box, columns

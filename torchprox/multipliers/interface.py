@@ -13,11 +13,12 @@ from torchprox.core.method import Method
 from torchprox.core.options import accept, select, suggests_keywords, warn_ineffective
 from torchprox.core.oracle import Meter
 from torchprox.core.result import Result
-from torchprox.core.rows import Players, RowProx, Rows
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
-from torchprox.multipliers import migration
 from torchprox.layers.implicit import Conditions
+from torchprox.layers.players import Players
+from torchprox.multipliers import migration
 from torchprox.multipliers.method import MultiplierMethod
 from torchprox.multipliers.minibatch import MinibatchMultipliers
 from torchprox.multipliers.options import MultiplierOptions
@@ -25,6 +26,7 @@ from torchprox.multipliers.program import ClosureProgram, FunctionProgram
 from torchprox.optim.checkpoint import CheckpointError
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.optimizer import Group
+from torchprox.prox.term import Term
 
 _MAX_ITER = 200  # the default; each iteration is a whole inner solve
 
@@ -45,7 +47,7 @@ def minimize_multipliers(
     return drive(method, space.gather(), run, default_max_iter=_MAX_ITER)
 
 
-def lagrangian_conditions(functions: dict[str, Any], side: RowProx, result: Result) -> Conditions:
+def lagrangian_conditions(functions: dict[str, Any], side: Term, result: Result) -> Conditions:
     """The KKT conditions: x minimises the Lagrangian, and the multipliers maximise it."""
     rows = side.rows
 
@@ -66,7 +68,7 @@ def lagrangian_conditions(functions: dict[str, Any], side: RowProx, result: Resu
     with torch.enable_grad():  # a constraint may call autograd itself
         x = rows.to_user(rows.from_user(result.x, "x").requires_grad_())
         lower[: len(constraints("equality", x))] = -math.inf
-    dual = RowProx(Rows(torch.zeros_like(lower), batched=False), bounds=(lower, None))
+    dual = Term(Rows(torch.zeros_like(lower), batched=False), bounds=(lower, None))
     return Conditions(Players(side, dual), lagrangian)
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import AutogradOracle, gradient_of
+from torchprox.core.graph import gradient_of
+from torchprox.core.oracle import AutogradOracle
 from torchprox.core.space import real_view
 from torchprox.multipliers.program import Program, Terms
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprox.core.method import Method
 from torchprox.core.result import Record, Status
+from torchprox.core.rounding import COARSEST_EPS, FUNCTION_EPSILONS
 from torchprox.core.sequences import nth
 from torchprox.core.verdict import confirm
 from torchprox.multipliers import gamma, newton
@@ -29,7 +30,6 @@ _NEWTON_EVERY = 3  # iterations between attempts, once a Newton step has failed
 _PROGRESS = 0.99  # a residual below this fraction of the best is progress
 _PATIENCE = 12  # idle iterations before a run is given up
 _STUCK_STEPS = 3  # before infeasibility is checked; a growing penalty may yet reveal a way out
-_REPEAT_ROUNDING, _REPEAT_EPS = 100, 1e-6  # calls agree to this many epsilons, each at most 1e-6
 
 
 class _HalfStep(NamedTuple):
@@ -251,7 +251,7 @@ class MultiplierMethod(Method[MultiplierState]):
 
     def _repeats(self, state: MultiplierState, terms: Terms) -> bool:
         """Whether the loss and the constraints at `state.x` are what they were."""
-        rounding = _REPEAT_ROUNDING * min(self.program.eps, _REPEAT_EPS)
+        rounding = FUNCTION_EPSILONS * min(self.program.eps, COARSEST_EPS)
         change = (terms.constraints.detach() - state.constraints) * state.constraint_scales
         loss, drift = torch.stack([terms.loss.detach(), largest(change)]).tolist()
         same = abs(loss - state.value) <= rounding * abs(loss) and drift <= rounding

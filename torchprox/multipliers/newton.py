@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import NoSecondDerivative, differentiate
+from torchprox.core.graph import NoSecondDerivative, differentiate
 from torchprox.core.result import Status
 from torchprox.multipliers.checks import CLEAR_PASS, Checks
 from torchprox.multipliers.program import Program, Terms, gradient

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.oracle import DOMAIN_ERRORS, AutogradOracle, FunctionOracle, Meter
+from torchprox.core.graph import DOMAIN_ERRORS
+from torchprox.core.oracle import AutogradOracle, FunctionOracle, Meter
 from torchprox.core.space import Space, real_view
 from torchprox.core.torch_private import pytree
 from torchprox.optim.closure_oracle import ClosureOracle, SkippedBatch

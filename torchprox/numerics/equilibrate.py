@@ -9,9 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchprox.core.rounding import SUM_EPSILONS
+
 _GEOMETRIC_ROUNDS = 4  # enough to undo a change of units; more would only spread it further
 _RUIZ_ROUNDS = 4  # each halves the logarithm of every row's and column's largest entry
-_ROUNDING = 10  # machine epsilons; the logarithm of a smaller entry would distort all the factors
 
 Scales = tuple[Tensor, Tensor]
 
@@ -65,7 +66,7 @@ def equilibrate(matrix: Magnitudes) -> Scales:
 
 
 def _geometric(matrix: Magnitudes) -> Scales:
-    values, rounding = matrix.values, _ROUNDING * torch.finfo(matrix.values.dtype).eps
+    values, rounding = matrix.values, SUM_EPSILONS * torch.finfo(matrix.values.dtype).eps
     # An entry that is lost in rounding both in its row and in its column is taken for a zero.
     in_row, in_column = (
         values > matrix.spread(rounding * matrix.largest(values, side), side) for side in (0, 1)

@@ -21,11 +21,11 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchprox.core.oracle import Meter
-from torchprox.core.rows import probe_like
-from torchprox.layers.batch import times
+from torchprox.core.rounding import FUNCTION_EPSILONS, SUM_EPSILONS
 from torchprox.numerics import linalg
 from torchprox.numerics.equilibrate import geometric_mean, inverse_root
 from torchprox.numerics.kkt import NOISE, Box
+from torchprox.numerics.stacks import matvec, probe_like
 
 PRODUCTS_PER_STEP = 6  # with A or a scaled copy, apart from the factorisation
 STEPS_PER_TEST = 20  # at most; an optimality test costs as much as three steps
@@ -47,13 +47,6 @@ _FAR_BOUND = 1e15  # a bound beyond this stands for infinity, and says nothing o
 _FIXED = 1e30  # the curvature that keeps an entry where it is
 _SMALL = 110  # variables up to which LU costs less than the extra operations of an elimination
 _NEAR_SINGULAR = 1e5  # the norm of an inverse, well below that of the proximal term's
-_HESSIAN_ROUNDING = 100  # machine epsilons in each entry of a Hessian from autograd
-_SCHUR_ROUNDING = 10  # machine epsilons, which could otherwise make a Schur complement indefinite
-
-
-def matvec(matrix: Tensor, x: Tensor) -> Tensor:
-    """A matrix times a vector. For a batch of vectors, there is one matrix or one for each."""
-    return matrix.mv(x) if x.ndim == 1 else times(matrix, x)
 
 
 def _block_times(block: Tensor, x: Tensor) -> Tensor:
@@ -98,7 +91,7 @@ def convex(block: Tensor, eps: float, *, batched: bool = False) -> Tensor:
         return (block >= 0).all(-1)
     scale = inverse_root(block.diagonal(dim1=-2, dim2=-1).abs())
     scaled = (block * scale.unsqueeze(-2)).mul_(scale.unsqueeze(-1))
-    scaled.diagonal(dim1=-2, dim2=-1).add_(block.shape[-1] * _HESSIAN_ROUNDING * eps)
+    scaled.diagonal(dim1=-2, dim2=-1).add_(block.shape[-1] * FUNCTION_EPSILONS * eps)
     return linalg.cholesky_ex(scaled).info == 0
 
 
@@ -165,7 +158,7 @@ class ReducedSystem:
             second = second + self._second
         else:
             schur.add_(self._second)
-        rounding = _SCHUR_ROUNDING * torch.finfo(schur.dtype).eps
+        rounding = SUM_EPSILONS * torch.finfo(schur.dtype).eps
         schur.diagonal(dim1=-2, dim2=-1).mul_(1 + rounding).add_(second)
         self._factor, info = factors = linalg.cholesky_ex(schur, out=self._buffers[2])
         self.failed = info.unsqueeze(-1) > 0

@@ -15,17 +15,16 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchprox.core.rounding import FUNCTION_EPSILONS, OPERATION_EPSILONS
 from torchprox.core.verdict import relative_errors
 
 Box = tuple[Tensor, Tensor]
 
 NOISE = 1e-13  # data this far below their neighbours are the rounding errors of zeros
-_ROUNDING = 4  # the rounding error of a sum, in machine epsilons of its terms
 _CANCELLING_WEIGHT = 0.01  # terms that cancel overstate the objective, so they count for little
 _CLEARANCE = 10  # the factor by which the objective must stand out from its rounding error
 _RAY_CUTOFFS = (1e-12, 1e-3)  # a ray's smaller entries may be left over from a bounded part
 _RAY_TOLERANCE = 1e-9  # the accuracy that the solvers' rays reach in float64
-_RAY_ROUNDING = 100  # machine epsilons, which is the same in lower precision
 
 
 class Player(NamedTuple):
@@ -55,7 +54,7 @@ class Player(NamedTuple):
 
 def rounding_fraction(tol: float, eps: float) -> float:
     """The fraction of a term that, times `tol`, is its rounding error."""
-    return _ROUNDING * eps / max(tol, _ROUNDING * eps)
+    return OPERATION_EPSILONS * eps / max(tol, OPERATION_EPSILONS * eps)
 
 
 @torch.inference_mode()  # a fifth faster on small problems
@@ -103,7 +102,7 @@ def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Te
 
 def ray_tolerance(eps: float) -> float:
     """The relative change of each matrix entry that may be needed to make a ray exact."""
-    return max(_RAY_TOLERANCE, _RAY_ROUNDING * eps)
+    return max(_RAY_TOLERANCE, FUNCTION_EPSILONS * eps)
 
 
 def candidate_rays(direction: Tensor, box: Box | None, scale: Tensor) -> Iterator[Tensor]:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import Product
+from torchprox.core.rounding import SUM_EPSILONS
 from torchprox.core.space import Space
 
 _STEPS = 30  # they find a negative eigenvalue of about a hundredth of the norm
-_ROUNDING = 10  # machine epsilons; a smaller remainder means that the subspace is exhausted
 
 
 class Spectrum(NamedTuple):
@@ -34,7 +34,7 @@ def _lanczos(space: Space, product: Product, q: Tensor) -> Iterator[tuple[Tensor
         rest = torch.add(image, q, alpha=-alpha).sub_(previous, alpha=beta)
         size, beta = abs(alpha) + beta, space.norm(rest)
         yield q, alpha, beta
-        if not beta > _ROUNDING * space.eps * size:
+        if not beta > SUM_EPSILONS * space.eps * size:
             return
         previous, q = q, rest / beta
 

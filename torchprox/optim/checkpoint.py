@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core import distributed
+from torchprox.core.shards import local_like, sharded_like
 from torchprox.core.space import Space
 
 Entries = dict[str, Any]
@@ -49,7 +50,7 @@ def encode(states: Mapping[str, Any], space: Space) -> list[Entries]:
                 value = value.clone() if id(value) in seen else value
                 seen.add(id(getattr(owner, name)))
                 for entry, piece, tensor in zip(entries, space.split(value), space.tensors):
-                    entry[key] = distributed.sharded_like(piece, tensor, value.ndim - 1)
+                    entry[key] = sharded_like(piece, tensor, value.ndim - 1)
             elif kind == "ragged":  # a distributed checkpoint takes a tuple as one opaque value
                 entries[0][key] = tuple(value.tolist())
             elif isinstance(value, np.ndarray):
@@ -82,7 +83,7 @@ def decode(
             if kind == "vectors":
                 value = torch.empty_like(blank)
                 for entry, piece, tensor in zip(entries, space.split(value), space.tensors):
-                    piece.copy_(distributed.local_like(entry[key], tensor, blank.ndim - 1))
+                    piece.copy_(local_like(entry[key], tensor, blank.ndim - 1))
             elif kind == "ragged":
                 if not all(isinstance(number, float) for number in saved):
                     raise CheckpointError(f"{key!r} is not a tuple of floats")

@@ -12,7 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchprox.core import torch_private
 from torchprox.core.distributed import Ranks
-from torchprox.core.oracle import AutogradOracle, Meter, NoSecondDerivative, differentiate
+from torchprox.core.graph import NoSecondDerivative, differentiate
+from torchprox.core.oracle import AutogradOracle, Meter
 from torchprox.core.precision import autocast_eps
 from torchprox.core.space import Space
 from torchprox.optim.replay import Replay

@@ -1,15 +1,14 @@
 """Chooses a method and the scale that it works in, once f and h have been looked at."""
 
-import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
+from torchprox.core.graph import NoSecondDerivative
 from torchprox.core.method import Method, State
-from torchprox.core.oracle import NoSecondDerivative
 from torchprox.core.result import Record, Status
+from torchprox.core.rounding import COARSEST_EPS
 from torchprox.saddle.base import SaddleMethod
 from torchprox.saddle.baselines import ExtragradientMethod, MirrorProxMethod
 from torchprox.saddle.baxg import BaxgMethod
@@ -22,7 +21,6 @@ from torchprox.saddle.scaling import rescaled
 from torchprox.saddle.structure import Expansion, Unsuited
 from torchprox.saddle.subproblem import MAX_BASIS, MAX_DENSE_ENTRIES, factoring_pays
 
-_COARSEST_EPS = 1e-6  # in half precision, rounding hides whether a function is quadratic
 _GRADIENT_METHODS: dict[str, Any] = {
     kind.name: kind
     for kind in (
@@ -56,7 +54,7 @@ def solver_method(problem: Problem, options: SaddleOptions) -> Method[Any]:
         _refuse_if_too_large(*problem.A.shape)
         return FirstThatSuits(problem, options)
     method = gradient_method(problem, options)  # which also checks the options against the problem
-    adapts = options.adapts and problem.space.eps < _COARSEST_EPS
+    adapts = options.adapts and problem.space.eps < COARSEST_EPS
     return FirstThatSuits(problem, options) if adapts else method
 
 
@@ -70,39 +68,37 @@ def _refuse_if_too_large(rows: int, columns: int) -> None:
 
 def _candidates(
     problem: Problem, options: SaddleOptions, expansion: Expansion | None, quadratic: bool
-) -> Iterator[SaddleMethod[Any]]:
+) -> list[type[SaddleMethod[Any]]]:
     """The methods to try, best first. `expansion` is None without second derivatives."""
     if options.method == "interior-point":
         if expansion is not None:
-            size = factored_size(problem, expansion)
-            _refuse_if_too_large(size, size)
-            with contextlib.suppress(Unsuited):
-                yield InteriorPointMethod(problem, options, expansion, quadratic=quadratic)
-        raise ValueError(
-            "method='interior-point' needs f and h to be convex and finite inside the box, with "
-            "second derivatives by autograd. Use method='auto'."
-        )
+            _refuse_if_too_large(*[factored_size(problem, expansion)] * 2)
+        return [InteriorPointMethod] if expansion else []
     name = _gradient_method_name(problem, options)
+    kinds: list[type[SaddleMethod[Any]]] = []
     if expansion is not None:
         free_choice = options.method == options.inner == "auto"
         # On a free w, BAXG's gradients are cheaper than a new dense Hessian at every step.
         diagonal = all(own is not None for own in expansion.diagonals)
         pays = name != "baxg" or quadratic or diagonal
         if free_choice and pays and problem.boxed and affordable(problem, expansion):
-            with contextlib.suppress(Unsuited):
-                yield InteriorPointMethod(problem, options, expansion, quadratic=quadratic)
-        if name == "primal-dual" and quadratic and (own := separable_diagonals(problem, expansion)):
-            yield HalpernMethod(rescaled(problem), options, own)
-        problem = rescaled(problem, expansion.hessian_times)
-    del expansion  # and its graph
-    yield _GRADIENT_METHODS[name](problem, options)
+            kinds.append(InteriorPointMethod)
+        if name == "primal-dual" and quadratic and separable_diagonals(problem, expansion):
+            kinds.append(HalpernMethod)
+    return [*kinds, _GRADIENT_METHODS[name]]
 
 
 @dataclass(kw_only=True)
 class ChoiceState(State):
-    """`x` stays the start. `method` is running, with the state `inner`, and `later` may follow."""
+    """`x` stays the start. `method` runs with the state `inner`, and `untried` may follow.
 
-    later: Iterator[SaddleMethod[Any]]
+    Attributes:
+        expansion: That of f and h at the start, until the last method has been made from it.
+    """
+
+    untried: list[type[SaddleMethod[Any]]] = field(default_factory=list)
+    expansion: Expansion | None = None
+    quadratic: bool = False
     method: SaddleMethod[Any] | None = None
     inner: Any = None
 
@@ -119,7 +115,7 @@ class FirstThatSuits(Method[ChoiceState]):
         self._problem, self._options = problem, options
 
     def init(self, x: Tensor) -> ChoiceState:
-        return ChoiceState(x=self._problem.nearest(x), later=iter(()))
+        return ChoiceState(x=self._problem.nearest(x))
 
     def start(self, state: ChoiceState) -> None:
         problem = self._problem
@@ -130,14 +126,36 @@ class FirstThatSuits(Method[ChoiceState]):
             if not expansion.sample.finite:
                 state.status = Status.NON_FINITE
                 return
-            state.later = _candidates(problem, self._options, expansion, expansion.is_quadratic())
+            state.expansion, state.quadratic = expansion, expansion.is_quadratic()
         except NoSecondDerivative:
-            state.later = _candidates(problem, self._options, None, quadratic=False)
+            pass
+        state.untried = _candidates(problem, self._options, state.expansion, state.quadratic)
         self._start_next(state)
+
+    def _make_next(self, state: ChoiceState) -> SaddleMethod[Any]:
+        problem, options, expansion = self._problem, self._options, state.expansion
+        if not state.untried:
+            raise ValueError(
+                "method='interior-point' needs f and h to be convex and finite inside the box, "
+                "with second derivatives by autograd. Use method='auto'."
+            )
+        kind = state.untried.pop(0)
+        if not state.untried:
+            state.expansion = None  # and with it its graph
+        if expansion is None:
+            return kind(problem, options)
+        if kind is InteriorPointMethod:
+            try:
+                return InteriorPointMethod(problem, options, expansion, quadratic=state.quadratic)
+            except Unsuited:
+                return self._make_next(state)
+        if kind is HalpernMethod and (diagonals := separable_diagonals(problem, expansion)):
+            return HalpernMethod(rescaled(problem), options, diagonals)
+        return kind(rescaled(problem, expansion.hessian_times), options)
 
     def _start_next(self, state: ChoiceState) -> None:
         """Start the next method where the user did, since the last one's point is suspect."""
-        method = next(state.later)
+        method = self._make_next(state)
         inner = method.init(state.x / method.problem.scale)
         method.start(inner)
         state.method, state.inner = method, inner

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import Sample
 from torchprox.core.result import Record, Status
-from torchprox.core.steadiness import Steadiness, same_sample
+from torchprox.core.steadiness import Steadiness
 from torchprox.core.verdict import confirm, product_terms
 from torchprox.saddle import certificate, optimality
 from torchprox.saddle.options import SaddleOptions
@@ -178,9 +178,9 @@ class SaddleMethod(Method[S]):
     def _repeats(self, state: S, sample: Sample) -> bool:
         """Whether the function is still the one that gave the state's value and gradient."""
         scale = state.largest_norms[1].max()
-        same = same_sample(self.oracle, sample, state.potential, state.gradient, scale)
-        state.steadiness.observe(same=same)
-        return same
+        return state.steadiness.repeats(
+            self.oracle, sample, state.potential, state.gradient, scale, coupled=True
+        )
 
     def _search_for_ray(self, state: S, move: Tensor) -> None:
         """A player whose own residual has stopped falling may be running off along a ray."""

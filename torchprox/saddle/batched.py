@@ -15,7 +15,7 @@ from torch.linalg import vector_norm
 
 from torchprox.core.oracle import Meter
 from torchprox.core.result import Status
-from torchprox.layers.batch import BatchMethod, BatchState, choose
+from torchprox.layers.batch import BatchMethod, BatchState
 from torchprox.layers.implicit import Conditions
 from torchprox.layers.semismooth import solve_model
 from torchprox.numerics.interior_point import (
@@ -28,6 +28,7 @@ from torchprox.numerics.interior_point import (
     field_matrix,
     needs_more_steps,
 )
+from torchprox.numerics.stacks import choose
 from torchprox.saddle import certificate, optimality
 from torchprox.saddle.batched_problem import BatchProblem, BatchSample, SaddleFunction
 from torchprox.saddle.problem import no_graph_error

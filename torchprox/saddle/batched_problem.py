@@ -8,11 +8,14 @@ from torch import Tensor
 
 from torchprox.core.oracle import Meter
 from torchprox.core.precision import with_callers_autocast
-from torchprox.core.rows import Players, RowProx, Rows, jacobians, probe_like, pull_back
+from torchprox.core.rows import Rows
 from torchprox.layers.batch import check_independent
-from torchprox.prox import Box
+from torchprox.layers.players import Players
+from torchprox.numerics.jacobian import jacobians, pull_back
+from torchprox.numerics.stacks import probe_like
 from torchprox.saddle.operator import LinearOperator, MatrixCoupling, as_operator, user_shape
-from torchprox.saddle.problem import Bilinear, Side, check_term
+from torchprox.saddle.problem import Bilinear, check_term
+from torchprox.saddle.side import Side, term_of
 from torchprox.saddle.structure import finite_part, hessian_diagonals
 
 
@@ -29,8 +32,7 @@ class SaddleFunction:
             raise ValueError("Bilinear saddle problems take no complex variables.")
         check_term(f, "f")
         check_term(h, "h")
-        self.maps = maps
-        self.players = Players(*(RowProx(*own, whole=True) for own in zip(self.rows, maps)))
+        self.players = Players(*map(term_of, self.rows, maps, ("primal_prox", "dual_prox")))
         self._terms = [
             own.from_user(term, name, broadcast=True)
             if isinstance(term, (Tensor, np.ndarray))
@@ -88,22 +90,6 @@ class SaddleFunction:
         return v.new_zeros(len(v), primal.size).index_add(1, rows, products)
 
 
-class BatchSide(Side):
-    def __init__(self, maps: RowProx, prox: Any, dtype: torch.dtype) -> None:
-        self._maps, self.free = maps, prox is None
-        if type(prox) is Box:
-            with torch.no_grad():
-                lower, upper = (
-                    maps.rows.from_user(bound, name, broadcast=True).detach().to(dtype)
-                    for bound, name in ((prox.lower, "lower"), (prox.upper, "upper"))
-                )
-            self.box = lower, upper
-
-    def _call_map(self, x: Tensor, step: Tensor | float) -> Tensor:
-        column = step if isinstance(step, Tensor) else torch.full_like(x[:, :1], step)
-        return self._maps(x, column).to(x.dtype)
-
-
 class BatchSample(NamedTuple):
     """f - h at `x`, the gradient of f + h, and their Hessians, each dense or a diagonal."""
 
@@ -127,7 +113,7 @@ class BatchProblem(Bilinear):
     ) -> None:
         self._meter, self._players, self._dtype, self._eps = meter, function.players, dtype, eps
         self._own = with_callers_autocast(function.own, self._players.start.device)
-        w, v = (BatchSide(*own, dtype) for own in zip(self._players.sides, function.maps))
+        w, v = (Side(term, dtype) for term in self._players.sides)
         self._sides = w, v
         with torch.no_grad():
             self.A = MatrixCoupling(function.dense().to(dtype), meter)

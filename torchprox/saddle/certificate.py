@@ -16,7 +16,8 @@ from torch.linalg import vecdot
 
 from torchprox.core.result import Status
 from torchprox.numerics.kkt import box_support, candidate_rays, descends, stays_linear
-from torchprox.saddle.problem import TINY_STEP, Bilinear, Side
+from torchprox.saddle.problem import TINY_STEP, Bilinear
+from torchprox.saddle.side import Side
 
 PROVES = Status.UNBOUNDED, Status.INFEASIBLE  # what a ray of w proves, and a ray of v
 RAY_INTERVAL = 4  # iterations between two searches, each of which costs about as much as one

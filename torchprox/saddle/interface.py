@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.method import Method
 from torchprox.core.options import accept, check_choice, select, suggests_keywords, warn_ineffective
-from torchprox.core.result import Result
+from torchprox.core.result import Dual, Point, Result
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
 from torchprox.layers.batch import drive_batch
@@ -35,8 +35,8 @@ def solve_saddle(
     f: Any,
     A: Any,
     h: Any,
-    w0: Any,
-    v0: Any,
+    w0: Point,
+    v0: Dual,
     *,
     primal_prox: Any = None,
     dual_prox: Any = None,
@@ -51,7 +51,7 @@ def solve_saddle(
     max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
-) -> Result:
+) -> Result[Point, Dual]:
     """Solve a bilinear saddle problem, such as a linear or quadratic program or a matrix game.
 
     For convex, smooth f and h, and the functions r and s behind the two proximal maps, it solves::

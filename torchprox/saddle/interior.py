@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import DOMAIN_ERRORS, NoSecondDerivative
+from torchprox.core.graph import DOMAIN_ERRORS, NoSecondDerivative
 from torchprox.core.result import Status
 from torchprox.numerics.interior_point import (
     PRODUCTS_PER_STEP,

@@ -14,7 +14,7 @@ from torchprox.core.options import check_number
 from torchprox.core.oracle import Meter
 from torchprox.core.space import Space
 from torchprox.numerics.equilibrate import Magnitudes, equilibrate, geometric_mean, inverse_root
-from torchprox.numerics.interior_point import matvec
+from torchprox.numerics.stacks import matvec
 from torchprox.saddle.linear_function import products_of
 
 _NORM_PROBES = 4  # products that estimate the norms of an operator's rows, to a factor of a few

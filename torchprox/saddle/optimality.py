@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchprox.core.oracle import default_tol
+from torchprox.core.rounding import SUM_EPSILONS, default_tol
 from torchprox.core.verdict import relative_errors
 from torchprox.numerics.kkt import Player, kkt_error, rounding_fraction
-from torchprox.saddle.problem import TINY_STEP, Bilinear, Side
+from torchprox.saddle.problem import TINY_STEP, Bilinear
+from torchprox.saddle.side import Side
 
 _LEAST_TOL = 1e-6  # the default in float64, which first-order methods can still reach
-_ROUNDING = 10  # the rounding error of a product with A, in machine epsilons
 _LONGEST_MOVE = 10  # times the point's size; a small set would cap the residual of a longer step
 _NEAR_ROUNDING = 30  # times the root of eps, which is as far as rounding alone can stop a method
 
@@ -31,7 +31,7 @@ class Point(NamedTuple):
 
 
 def tolerance(given: float | None, eps: float) -> float:
-    return default_tol(_ROUNDING * eps, _LEAST_TOL) if given is None else given
+    return default_tol(SUM_EPSILONS * eps, _LEAST_TOL) if given is None else given
 
 
 def near_rounding(eps: float) -> float:
@@ -134,7 +134,7 @@ def _least_coupling_terms(problem: Bilinear, index: int, other_size: Tensor, tol
     A player without costs has no other terms if the other's point vanishes. That happens in any fit
     with no residual, which could then never pass.
     """
-    fraction = min(1.0, max(math.sqrt(tol), _ROUNDING * rounding_fraction(tol, problem.eps)))
+    fraction = min(1.0, max(math.sqrt(tol), SUM_EPSILONS * rounding_fraction(tol, problem.eps)))
     scale = problem.split(problem.A.equilibration)[1 - index]
     return problem.A.terms(
         scale * (fraction * other_size / scale.norm(dim=-1, keepdim=True)), index

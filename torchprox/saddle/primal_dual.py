@@ -19,7 +19,8 @@ from torchprox.saddle import optimality, step_size
 from torchprox.saddle.base import SaddleMethod
 from torchprox.saddle.baselines import AveragedState
 from torchprox.saddle.options import SaddleOptions
-from torchprox.saddle.problem import Problem, Side
+from torchprox.saddle.problem import Problem
+from torchprox.saddle.side import Side
 from torchprox.saddle.structure import Expansion, Unsuited, follows_model
 
 # Steps per iteration. The optimality test at the end of each costs as much as several steps.

@@ -5,7 +5,6 @@ the checks of structure are written against it. `Problem` is one problem.
 """
 
 import abc
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,51 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import AutogradOracle, Meter, as_loss, gradient_of
+from torchprox.core.graph import gradient_of
+from torchprox.core.oracle import AutogradOracle, Meter, as_loss
 from torchprox.core.precision import with_callers_autocast
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
 from torchprox.numerics.kkt import Box as Bounds
 from torchprox.numerics.lanczos import probe_spectrum
-from torchprox.prox import L1, Box
 from torchprox.saddle.operator import Coupling, make_coupling
+from torchprox.saddle.side import Side, term_of
 
 TINY_STEP = 1e-30  # with this step, a proximal map only moves a point into its domain
 _NORM_MARGIN = 1.02  # Lanczos approaches |A| from below, and a step size needs an upper bound
-
-
-class Side(abc.ABC):
-    """One player's constraint or nonsmooth term.
-
-    Attributes:
-        free: Whether the player has none.
-        box: The bounds, if it is a `Box`.
-    """
-
-    free: bool
-    box: Bounds | None = None
-
-    @property
-    def boxed(self) -> bool:
-        """Whether the player has nothing but bounds, if that."""
-        return self.free or self.box is not None
-
-    def prox(self, x: Tensor, step: Tensor | float) -> Tensor:
-        if self.free:
-            return x
-        return self._call_map(x, step) if self.box is None else x.clamp(*self.box)
-
-    @abc.abstractmethod
-    def _call_map(self, x: Tensor, step: Tensor | float) -> Tensor:
-        """`prox`, for any other map."""
-
-    def proximal_gradient(self, x: Tensor, slope: Tensor, step: Tensor) -> Tensor:
-        """`(x - prox(x - step slope)) / step`, which is zero just where `x` is optimal."""
-        if self.free:
-            return slope
-        if self.box is not None:  # the same, without cancellation
-            return slope.clamp((x - self.box[1]) / step, (x - self.box[0]) / step)
-        return (x - self.prox(torch.addcmul(x, slope, step, value=-1), step)) / step
 
 
 class Bilinear(abc.ABC):
@@ -112,69 +79,6 @@ class Bilinear(abc.ABC):
         far = self.split(torch.full_like(like, math.inf))
         lower, upper = zip(*(side.box or (-own, own) for side, own in zip(self.sides, far)))
         return torch.cat(lower, -1), torch.cat(upper, -1)
-
-
-class VectorSide(Side):
-    """A side of one problem.
-
-    Attributes:
-        separable: Whether the map acts entry by entry, and so takes a step size for each.
-    """
-
-    def __init__(self, space: Space, prox: Any, name: str, dtype: torch.dtype) -> None:
-        if prox is not None and not callable(prox):
-            raise TypeError(f"{name} must be callable as p(x, step); got {type(prox).__name__}.")
-        self.space, self.free = space, prox is None
-        self._prox, self._name, self._dtype = prox, name, dtype
-        self._scale: Tensor | None = None
-        self._given_box: Bounds | None = None
-        one_tensor = [tensor.dtype for tensor in space.tensors] == [dtype]
-        # The package's own maps leave their argument alone, so they need no copies.
-        self._needs_copy = not (one_tensor and type(prox).__module__ == Box.__module__)
-        self.separable = prox is None or type(prox) is Box or (one_tensor and type(prox) is L1)
-        if type(prox) is Box:
-            lower, upper = (
-                space.from_user(bound, name, broadcast=True) for bound in (prox.lower, prox.upper)
-            )
-            self.box = lower.to(dtype), upper.to(dtype)
-
-    def rescaled(self, scale: Tensor) -> "VectorSide":
-        """This side for the variable x / scale. It must be separable."""
-        side = copy.copy(self)
-        side._scale, side._given_box = scale, self.box
-        side.box = self.box and (self.box[0] / scale, self.box[1] / scale)
-        return side
-
-    def to_user(self, x: Tensor, *, direction: bool = False) -> Any:
-        """In the user's units, where rounding must not take an entry off its bound."""
-        point = x if self._scale is None else x * self._scale
-        if self.box and self._given_box and not direction:
-            for bound, given in zip(self.box, self._given_box):
-                point = torch.where(x == bound, given, point.clamp(*self._given_box))
-        return self.space.to_user(point)
-
-    def _call_map(self, x: Tensor, step: Tensor | float) -> Tensor:
-        if isinstance(step, Tensor) and step.numel() == 1:
-            step = step.item()
-        if self._needs_copy:
-            image = self._prox(self._for_user(x), step)
-            return self.space.from_user(image, f"The result of {self._name}").to(self._dtype)
-        shape = self.space.tensors[0].shape
-        step = step if self._scale is None else step * self._scale  # an L1 weight, rescaled
-        step = step.view(shape) if isinstance(step, Tensor) else step
-        return self._prox(x.view(shape), step).reshape(-1)
-
-    def _for_user(self, x: Tensor) -> Any:
-        value = self.space.to_user(x)
-        return value[0] if isinstance(value, list) and len(value) == 1 else value
-
-    def penalty(self, x: Tensor) -> float:
-        """The value of the function behind the map, if the map has a `value` method."""
-        if self.boxed or not hasattr(self._prox, "value"):
-            return 0.0
-        return float(
-            self._prox.value(self._for_user(x if self._scale is None else x * self._scale))
-        )
 
 
 def check_term(term: Any, name: str) -> None:
@@ -284,15 +188,18 @@ class Problem(Bilinear):
         if space.sharded or any(tensor.is_complex() for tensor in space.tensors):
             raise ValueError("Bilinear saddle problems take neither complex nor sharded variables.")
         self.oracle, self.space = oracle, space
-        self.primal = VectorSide(spaces[0], primal_prox, "primal_prox", space.dtype)
-        self.dual = VectorSide(spaces[1], dual_prox, "dual_prox", space.dtype)
+        maps = {"primal_prox": primal_prox, "dual_prox": dual_prox}
+        self.primal, self.dual = (
+            Side(term_of(Rows(own, batched=False), maps[name], name), space.dtype)
+            for own, name in zip(spaces, maps)
+        )
         self.A = make_coupling(A, spaces, space, oracle.meter)
         self.scale: Tensor | float = 1.0
         self.potential = oracle if isinstance(oracle, PotentialOracle) else None
         self.linear = self.potential is not None and self.potential.linear
 
     @property
-    def sides(self) -> tuple[VectorSide, VectorSide]:
+    def sides(self) -> tuple[Side, Side]:
         return self.primal, self.dual
 
     @property

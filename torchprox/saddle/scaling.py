@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product
+from torchprox.core.graph import NoSecondDerivative
+from torchprox.core.oracle import AutogradOracle, Product
 from torchprox.numerics.equilibrate import geometric_mean, inverse_root
 from torchprox.saddle.operator import MatrixCoupling
 from torchprox.saddle.problem import Problem

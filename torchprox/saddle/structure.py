@@ -9,7 +9,8 @@ import functools
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import Product, Sample, differentiate
+from torchprox.core.graph import differentiate
+from torchprox.core.oracle import Product, Sample
 from torchprox.numerics.interior_point import Model
 from torchprox.numerics.jacobian import jacobian, joined
 from torchprox.saddle.problem import Bilinear, Problem

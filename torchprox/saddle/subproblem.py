@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.method import DENSE
+from torchprox.core.rounding import OPERATION_EPSILONS
 from torchprox.numerics import linalg
 from torchprox.saddle.problem import Problem
 
@@ -32,7 +33,6 @@ _MAX_STEPS = 3000  # of CG or PAGD, so that one subproblem cannot take for ever
 _CG_SWEEPS = 10  # times the n steps that CG would need without rounding
 _NEWTON_ERROR = 1e-4  # one more step makes it exact, and inexact steps hide a ray in float32
 _MAX_NEWTON_STEPS = 40  # a few are usual
-_ROUNDING = 4  # machine epsilons of v; PAGD cannot resolve a shorter step
 
 # The multiply-adds up to which factoring beats products: a few seconds for one SVD, and a fraction
 # of a second where every step needs a Cholesky factorisation.
@@ -92,7 +92,7 @@ def accelerated_projections(
     space, A, prox = problem.space, problem.A, problem.dual.prox
     sigma_l, L_l = (value**2 + sub.shift for value in singular_values)  # (36)
     step, linear = 1 / (2 * L_l), sub.linear_term(problem)
-    rounding = (_ROUNDING * torch.finfo(space.dtype).eps) ** 2
+    rounding = (OPERATION_EPSILONS * torch.finfo(space.dtype).eps) ** 2
     v = u = aggregate = best = best_hat = sub.v1
     B_t, least = 0.0, math.inf
     for _ in range(_MAX_STEPS):

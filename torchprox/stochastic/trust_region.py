@@ -13,6 +13,7 @@ from torchprox.core.devices import like
 from torchprox.core.options import suggests_keywords
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import with_callers_autocast
+from torchprox.core.rounding import SUM_EPSILONS
 from torchprox.core.space import real_view
 from torchprox.core.torch_private import eager
 from torchprox.optim.closure_oracle import ACCUMULATION_REFUSAL, SCALER_REFUSAL, SkippedBackward
@@ -29,7 +30,6 @@ from torchprox.stochastic.sweep import Batch, Direction
 _MOST_GROWTH = 2.0  # of the step at one test; a ratio near 0 or below says only that it is short
 _MOST_CUT = 10.0  # a step that is more than this too long is also taken back
 _TRUSTED_RATIO = 4.0  # below it one batch's ratio is noisy, and counts by its root
-_ROUNDING = 10  # machine epsilons of the loss; where they hide a step, the votes stand in
 _SEARCH_STEPS = 16  # but not in these first steps, which are far from the right length
 
 
@@ -71,7 +71,7 @@ class RatioTest(Adaptation):
         try:
             change = like(after := self._evaluate(), batch.loss) - batch.loss
             eps = max(torch.finfo(own.dtype).eps for own in (after, change))
-            self._hidden = change.abs() + mean_slope.abs() < _ROUNDING * eps * batch.loss.abs()
+            self._hidden = change.abs() + mean_slope.abs() < SUM_EPSILONS * eps * batch.loss.abs()
             ratio = (2 * (change - own_slope) / mean_slope.abs()).nan_to_num(1.0, 1.0, 1.0)
             ratio = torch.where(self._hidden, 1.0, ratio)
             self._ratio = torch.where(change.isfinite(), ratio, 2 * _MOST_CUT)

@@ -15,16 +15,11 @@ from torch import Tensor
 
 from torchprox.core.oracle import AutogradOracle, Product
 from torchprox.core.result import Record, Status
+from torchprox.core.rounding import FUNCTION_EPSILONS, SUM_EPSILONS
 from torchprox.core.verdict import falls_without_limit, product_terms, worst_error
-from torchprox.prox.term import CompositeOracle, ProxTerm
+from torchprox.prox.term import CompositeOracle, Term
 from torchprox.trust_region.curvature import difference_product
-from torchprox.trust_region.iteration import (
-    ROUNDING,
-    IterationState,
-    Model,
-    Trial,
-    TrustRegionIteration,
-)
+from torchprox.trust_region.iteration import IterationState, Model, Trial, TrustRegionIteration
 from torchprox.trust_region.options import CompositeOptions, TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs, default_memory
 from torchprox.trust_region.subproblem import Step
@@ -34,7 +29,6 @@ _CHECK_EVERY = 4  # inner steps between reads by the host
 _MAX_INNER_STEPS = 200  # beyond which a fresh gradient is worth more than the model's minimiser
 _MOMENTUM_DELAY = 3  # Nesterov's momentum is k / (k + 3)
 _FLATTENING = 0.25  # of the model's curvature, after a step along which f showed none
-_MAP_ROUNDING = 100  # machine epsilons of |x| in the output of a map such as a singular value's
 
 
 @dataclass(kw_only=True)
@@ -95,7 +89,7 @@ class _ProximalModel:
             state.pairs.added = 0
             self.product = method.build_model(state).product
             return self.step(radius)
-        state.value_terms = ROUNDING * terms
+        state.value_terms = SUM_EPSILONS * terms
         state.latest_curvature = curvature / square if square else state.matrix_norm
         length = math.sqrt(square)
         state.latest_slope = length * (state.latest_curvature + damping)
@@ -137,7 +131,7 @@ class ProximalQuasiNewton(TrustRegionIteration[CompositeState]):
     max_rejections = 80  # the first model only guesses the curvature, and may be far off
     max_idle_steps = 30  # a quasi-Newton model needs many steps to halve the residual
 
-    def __init__(self, oracle: AutogradOracle, options: CompositeOptions, term: ProxTerm) -> None:
+    def __init__(self, oracle: AutogradOracle, options: CompositeOptions, term: Term) -> None:
         super().__init__(CompositeOracle(oracle, term), TrustRegionOptions(tol=options.tol), None)
         self.term, self._smooth = term, oracle
         self._memory = default_memory(self.space.size) if options.memory is None else options.memory
@@ -212,7 +206,7 @@ class ProximalQuasiNewton(TrustRegionIteration[CompositeState]):
         # An entry whose terms all vanish is compared with its largest gradient. Where that is 0
         # too, only the map's rounding is left to compare with.
         size = self.space.total(trial.point.dot(trial.point)).sqrt()
-        noise = size * (_MAP_ROUNDING * self.oracle.eps * state.matrix_norm)
+        noise = size * (FUNCTION_EPSILONS * self.oracle.eps * state.matrix_norm)
         largest = torch.maximum(state.largest_gradient, trial.gradient.abs())
         floor = torch.where(largest > 0, largest * self.resolution, noise) / (self.tol or 1.0)
         terms = trial.gradient, trial.local, floor, 0.0 if state.terms is None else state.terms

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product, Sample
+from torchprox.core.graph import NoSecondDerivative
+from torchprox.core.oracle import AutogradOracle, Product, Sample
 
 _DIFFERENCE_ERROR = 30  # roots of the machine epsilon, in a product by finite differences
 _LEAST_MISMATCH = 1e-3  # a smaller error in autograd's products would not harm the steps

@@ -10,7 +10,7 @@ from torchprox.core.oracle import AutogradOracle
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.closure_oracle import ClosureOracle
 from torchprox.optim.optimizer import Group
-from torchprox.prox.term import ProxTerm
+from torchprox.prox.term import Term
 from torchprox.trust_region.composite import ProximalQuasiNewton
 from torchprox.trust_region.iteration import migrate_entries
 from torchprox.trust_region.model import Box
@@ -23,7 +23,7 @@ SmoothMethod = Newton | ProximalQuasiNewton
 
 
 def smooth_method(
-    oracle: AutogradOracle, options: dict[str, Any], box: Box | None, term: ProxTerm | None
+    oracle: AutogradOracle, options: dict[str, Any], box: Box | None, term: Term | None
 ) -> SmoothMethod:
     """What `minimize(method="trust-region")` runs. `term` includes the box, if there are both."""
     if term is None:

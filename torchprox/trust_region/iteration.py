@@ -17,9 +17,10 @@ from torch import Tensor
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
-from torchprox.core.steadiness import Steadiness, same_sample
+from torchprox.core.rounding import SUM_EPSILONS
+from torchprox.core.steadiness import Steadiness
 from torchprox.core.verdict import confirm
-from torchprox.layers.batch import STATUSES
+from torchprox.layers.batch import STATUSES, ended, has
 from torchprox.optim.checkpoint import rename_entries
 from torchprox.trust_region.model import Box, free_mask
 from torchprox.trust_region.options import TrustRegionOptions
@@ -36,7 +37,6 @@ from torchprox.trust_region.per_problem import (
 from torchprox.trust_region.subproblem import Step
 
 MAX_REJECTIONS = 40  # in a row; they shrink the radius by a factor of 1e12
-ROUNDING = 10  # machine epsilons in the error of a computed value
 HALF_PRECISION = 1e-5  # a larger epsilon is that of a cast at the end, which rounds only once
 TINY = sys.float_info.min  # makes 0 / 0 a ratio of 1
 _SUSPENDED = -1  # in a batch, the code of a problem that waits for a further check
@@ -44,7 +44,7 @@ _SUSPENDED = -1  # in a batch, the code of a problem that waits for a further ch
 
 @dataclass(kw_only=True)
 class IterationState(State):
-    """In a batch, each number and `status` is a tensor with a row for each problem.
+    """In a batch, each number is a tensor with a row for each problem.
 
     Attributes:
         started: Whether the fields below describe the present objective.
@@ -56,6 +56,7 @@ class IterationState(State):
         rejections: Successive steps that were rejected.
         idle_steps: Successive accepted steps that gained only rounding, and did not halve the
             residual either.
+        codes: In a batch, each problem's status, which `status` then says nothing about.
     """
 
     value: Scalar = math.nan
@@ -75,29 +76,33 @@ class IterationState(State):
     settled: Mask = False
     rejections: Scalar = 0
     idle_steps: Scalar = 0
+    codes: Tensor | None = None
 
     @property
     def running(self) -> Mask:
-        return self.status == self._code(Status.RUNNING)
-
-    @property
-    def suspended(self) -> Mask:
-        return self.status == _SUSPENDED
+        return (
+            self.status is Status.RUNNING if self.codes is None else has(self.codes, Status.RUNNING)
+        )
 
     def end(self, mask: Mask, status: Status) -> None:
         """Give `status` to those problems of `mask` that are running."""
-        self.status = where(mask & self.running, self._code(status), self.status)
+        if self.codes is not None:
+            self.codes = ended(self.codes, mask, status)
+        elif mask and self.running:
+            self.status = status
 
-    def suspend(self, mask: Mask) -> None:
+    @property
+    def suspended(self) -> Mask:
+        return self.codes == _SUSPENDED
+
+    def suspend(self, mask: Tensor) -> None:
         """In a batch, set problems aside for a check that is too dear to make every iteration."""
-        self.status = where(mask & self.running, self._code(_SUSPENDED), self.status)
+        assert self.codes is not None
+        self.codes = self.codes.masked_fill(mask & self.running, _SUSPENDED)
 
     def resume(self) -> None:
-        self.status = where(self.suspended, self._code(Status.RUNNING), self.status)
-
-    def _code(self, status: Any) -> Any:
-        batched = isinstance(self.status, Tensor) and isinstance(status, Status)
-        return STATUSES.index(status) if batched else status
+        assert self.codes is not None
+        self.codes = self.codes.masked_fill(self.suspended, STATUSES.index(Status.RUNNING))
 
 
 def migrate_entries(
@@ -173,7 +178,7 @@ class TrustRegionIteration(Method[S]):
             # Take the step if the ratio is large enough.
             accepted = state.running & (ratio > options.accept_ratio)
             self.update(state, accepted, step, trial)
-            if isinstance(accepted, Tensor) or accepted or self.is_stuck(state):
+            if state.codes is not None or accepted or self.is_stuck(state):
                 break
         self.test_optimality(state, model)
 
@@ -312,13 +317,13 @@ class TrustRegionIteration(Method[S]):
     @property
     def resolution(self) -> float:
         """The relative size that counts as zero: far under `tol`, but over rounding."""
-        return max(self.tol**1.5, ROUNDING * self.oracle.eps)
+        return max(self.tol**1.5, SUM_EPSILONS * self.oracle.eps)
 
     def rounding(self, state: S) -> Scalar:
         """The rounding error of a value near `state.x`."""
         eps = self.oracle.eps
-        own = ROUNDING * eps if eps < HALF_PRECISION else eps
-        return own * abs(state.value) + min(eps, HALF_PRECISION / ROUNDING) * state.value_terms
+        own = SUM_EPSILONS * eps if eps < HALF_PRECISION else eps
+        return own * abs(state.value) + min(eps, HALF_PRECISION / SUM_EPSILONS) * state.value_terms
 
     def has_run_away(self, state: S) -> Mask:
         """Whether the point or the value is beyond any scale that the start suggested."""
@@ -339,15 +344,14 @@ class TrustRegionIteration(Method[S]):
         if not state.started:
             state.x = self.nearest(state.x)
         trial = self.evaluate(state, state.x)
-        if not (isinstance(trial.finite, Tensor) or trial.finite):
+        if state.codes is None and not trial.finite:
             state.value, state.residual, state.status = trial.value, math.inf, Status.NON_FINITE
             state.started = False
             return
         if state.started and self._repeats(state, trial):
             self.move_to(state, trial)
             return
-        if not isinstance(state.status, Tensor):
-            state.status = Status.RUNNING
+        state.status = Status.RUNNING
         state.end(negate(trial.finite), Status.NON_FINITE)
         state.started, state.settled, state.rejections, state.idle_steps = True, False, 0, 0
         state.gradient_scale = trial.gradient_norm
@@ -358,9 +362,9 @@ class TrustRegionIteration(Method[S]):
     def _repeats(self, state: S, trial: Trial) -> bool:
         """Whether a new call at `state.x` gave the same, so that the objective has not changed."""
         sample = Sample(trial.value, trial.gradient, trial.gradient_norm)
-        same = same_sample(self.oracle, sample, state.value, state.gradient, state.gradient_scale)
-        state.steadiness.observe(same=same, flat=trial.gradient_norm == 0)
-        return same
+        return state.steadiness.repeats(
+            self.oracle, sample, state.value, state.gradient, state.gradient_scale
+        )
 
     def move(self, state: S, x: Tensor) -> S:
         state.x, state.started = x, False

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox.core.oracle import AutogradOracle, NoSecondDerivative, Product
+from torchprox.core.graph import NoSecondDerivative
+from torchprox.core.oracle import AutogradOracle, Product
 from torchprox.core.result import RAN_AWAY, Record, Status
 from torchprox.core.verdict import falls_without_limit
 from torchprox.trust_region import second_order

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import Product
+from torchprox.core.rounding import SUM_EPSILONS
 from torchprox.core.space import Space
 from torchprox.trust_region.per_problem import (
     Mask,
@@ -28,7 +29,6 @@ BOUNDARY_TOL = 0.1  # Moré's: a step within this fraction of the radius is on t
 _DAMPING_ROUNDS = 10  # MINPACK's limit; two or three are usual
 _LEAST_GUESS = 1e-3  # Moré's: a bisection goes no lower than this fraction of the upper bound
 _EASY_CG_STEPS = 3  # a solve this short costs less than building a preconditioner
-_CG_ROUNDING = 10  # machine epsilons of the first residual, below which CG would follow noise
 _EXACT_ROUNDS, _EXACT_TOL = 100, 1e-14  # Newton's method on the multiplier runs to rounding
 _UNDERFLOW = 1e-290  # a slope this small would make a quotient overflow
 
@@ -82,7 +82,7 @@ def steihaug(
         z = precondition(residual) if precondition else residual
         rr, new_rz = space.dots((residual, residual), (residual, z))
         if count == 0:
-            exhausted = (_CG_ROUNDING * torch.finfo(space.dtype).eps) ** 2 * rr
+            exhausted = (SUM_EPSILONS * torch.finfo(space.dtype).eps) ** 2 * rr
         if rr <= exhausted or (count >= min_steps and rr <= target**2):
             return Step(s, reduction), matrix_norm
         if not 0 < new_rz < math.inf:  # rounding has spoilt the preconditioner

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import Product
-from torchprox.layers.batch import times
 from torchprox.numerics import linalg
+from torchprox.numerics.stacks import times
 from torchprox.trust_region.per_problem import Scalar
 
 _TINY_SIZE = 6  # variables; beyond, LAPACK is as fast

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import NoSecondDerivative
-from torchprox.core.rows import jacobians, probe_like, pull_back
-from torchprox.layers.batch import in_blocks, times
+from torchprox.core.graph import NoSecondDerivative
+from torchprox.core.rounding import SUM_EPSILONS
+from torchprox.numerics.jacobian import jacobians, pull_back
+from torchprox.numerics.stacks import in_blocks, probe_like, times
 from torchprox.trust_region.batched.cholesky import Cholesky
 from torchprox.trust_region.batched.oracle import BatchOracle, RowSpace
 from torchprox.trust_region.curvature import Source
 from torchprox.trust_region.fitting.jacobian import disagrees
 from torchprox.trust_region.fitting.method import FitState, LevenbergMarquardtMethod
 from torchprox.trust_region.fitting.model import RANK_TOL, DenseModel, Sizes
-from torchprox.trust_region.iteration import ROUNDING, Trial
+from torchprox.trust_region.iteration import Trial
 from torchprox.trust_region.model import Box
 from torchprox.trust_region.options import FitOptions
 from torchprox.trust_region.per_problem import anywhere
@@ -128,7 +129,8 @@ class BatchFit(LevenbergMarquardtMethod):
         real = self.measure(state, sizes, residuals.shape[1])
         # The rounding of J'J itself, or the square of that in J.
         noise = (
-            max(ROUNDING * torch.finfo(gram.dtype).eps, (RANK_TOL * space.eps) ** 2) * space.size
+            max(SUM_EPSILONS * torch.finfo(gram.dtype).eps, (RANK_TOL * space.eps) ** 2)
+            * space.size
         )
         gradient = torch.where(state.running, state.gradient, 0.0)
         return DenseModel(

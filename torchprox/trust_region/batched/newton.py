@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 from torchprox.core.result import Status
-from torchprox.core.rows import Players, jacobians, probe_like, pull_back
+from torchprox.core.rounding import SUM_EPSILONS
 from torchprox.core.verdict import worst_error
-from torchprox.layers.batch import times
+from torchprox.layers.players import Players
 from torchprox.layers.semismooth import gershgorin_bound, solve_model
+from torchprox.numerics.jacobian import jacobians, pull_back
+from torchprox.numerics.stacks import probe_like, times
 from torchprox.trust_region.batched.cholesky import Cholesky
 from torchprox.trust_region.batched.oracle import BatchOracle, RowSpace
 from torchprox.trust_region.iteration import (
-    ROUNDING,
     TINY,
     IterationState,
     Model,
@@ -141,7 +142,7 @@ class BatchNewton(TrustRegionIteration[BatchNewtonState]):
         else:
             held = (torch.ones_like(x).diag_embed() - derivative) / step_size.unsqueeze(2)
             face = derivative @ hessian @ derivative + held
-            map_terms += sizes / step_size * (ROUNDING * self.oracle.eps / (self.tol or 1.0))
+            map_terms += sizes / step_size * (SUM_EPSILONS * self.oracle.eps / (self.tol or 1.0))
         return _Local(hessian, terms, slope, face, map_terms)
 
     def residual(self, state: BatchNewtonState, trial: Trial) -> Scalar:
@@ -155,7 +156,7 @@ class BatchNewton(TrustRegionIteration[BatchNewtonState]):
 
     def build_model(self, state: BatchNewtonState) -> Model:
         space, local, fresh = self.space, self.current.local, state.radius == 0
-        state.value_terms = ROUNDING * space.dot(state.gradient.abs(), state.x.abs())
+        state.value_terms = SUM_EPSILONS * space.dot(state.gradient.abs(), state.x.abs())
         # Where f is almost linear in a variable, its scale makes the first step as long as x.
         diagonal = local.hessian.diagonal(dim1=1, dim2=2).abs()
         scales = diagonal.fmax(state.gradient.abs() / state.start_size).sqrt()

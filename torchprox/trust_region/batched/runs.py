@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchprox.core.oracle import BudgetSpent, Meter
 from torchprox.core.result import Status
-from torchprox.core.rows import Players
 from torchprox.layers.batch import BatchMethod, BatchState
+from torchprox.layers.players import Players
 from torchprox.trust_region.batched.fits import BatchFit
 from torchprox.trust_region.batched.newton import BatchNewton
 from torchprox.trust_region.batched.oracle import BatchOracle
@@ -49,7 +49,7 @@ class _Run(BatchMethod):
 
 def _started(method: TrustRegionIteration[Any], x: Tensor, codes: Tensor) -> Any:
     inner = method.init(x)
-    inner.status = codes
+    inner.codes = codes
     method.start(inner)
     return inner
 
@@ -60,7 +60,7 @@ def _copy_results(inner: Any, state: BatchState) -> None:
     state.counts = state.counts + (running & (inner.x != state.x).any(1))
     state.x, state.values = inner.x, inner.value[:, 0]
     state.residuals = torch.where(running, inner.residual[:, 0], state.residuals)
-    state.codes = inner.status[:, 0].clamp_min(0)
+    state.codes = inner.codes[:, 0].clamp_min(0)
 
 
 class BatchedMinimize(_Run):
@@ -138,7 +138,7 @@ class BatchedLeastSquares(_Run):
     def _hand_over(self) -> None:
         inner, newton, before = self.inner, self.newton, self.newton.current
         new = inner.suspended if self.handed is None else inner.suspended & ~self.handed
-        fresh = _started(newton, inner.x, torch.zeros_like(inner.status))
+        fresh = _started(newton, inner.x, torch.zeros_like(inner.codes))
         fresh.end(~new, Status.STALLED)  # these are never reported
         fresh.first_value, fresh.start_size = inner.first_value, inner.start_size
         fresh.gradient_scale = inner.gradient_scale
@@ -154,7 +154,7 @@ class BatchedLeastSquares(_Run):
         masks = [inner.running, inner.suspended, nobody, nobody]
         if handed is not None:
             masks = [inner.running, inner.suspended & ~handed, second.running, second.suspended]
-            names = "x", "value", "residual", "status"
+            names = "x", "value", "residual", "codes"
             merged = {n: where(handed, getattr(second, n), getattr(inner, n)) for n in names}
             inner = IterationState(gradient=inner.gradient, **merged)
         _copy_results(inner, state)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchprox.core.result import Status
 from torchprox.core.verdict import worst_error
-from torchprox.layers.batch import times
+from torchprox.numerics.stacks import times
 from torchprox.trust_region.batched.fits import BatchFit
 from torchprox.trust_region.fitting.method import FitState
 from torchprox.trust_region.iteration import Model

@@ -9,14 +9,16 @@ from torch.optim.optimizer import ParamsT
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.options import accept, select, suggests_keywords, warn_ineffective
 from torchprox.core.oracle import Meter
-from torchprox.core.result import Result
-from torchprox.core.rows import Players, RowProx, Rows
+from torchprox.core.result import Point, Result
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.layers.batch import drive_batch
 from torchprox.layers.decorator import layer
 from torchprox.layers.implicit import Conditions, attach
+from torchprox.layers.players import Players
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.optimizer import Group
+from torchprox.prox.term import Term
 from torchprox.trust_region.batched.runs import BatchedLeastSquares
 from torchprox.trust_region.fitting.oracle import ClosureResiduals, FunctionResiduals
 from torchprox.trust_region.fitting.single import SingleFit
@@ -27,7 +29,7 @@ from torchprox.trust_region.options import FitOptions
 @layer
 def least_squares(
     residuals: Callable[[Any], Any],
-    x0: Any,
+    x0: Point,
     *,
     bounds: Any = None,
     loss: str = "squared",
@@ -44,7 +46,7 @@ def least_squares(
     max_time: float | None = None,
     callback: Callbacks = None,
     progress: bool = False,
-) -> Result:
+) -> Result[Point, None]:
     """Fit a model to data: minimise half the sum of the squares of `residuals(x)`.
 
     The method is Levenberg-Marquardt. With the residuals r and their Jacobian J, each step is::
@@ -103,7 +105,7 @@ def least_squares(
         if not differentiable:
             return result
     rows = Rows(x0, batched=batched)
-    players = Players(RowProx(rows, bounds=bounds))
+    players = Players(Term(rows, bounds=bounds))
 
     def on_rows(x: Any) -> Tensor:
         return rows.vectors(residuals(x), "residuals")

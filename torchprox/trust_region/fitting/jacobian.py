@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchprox.core.devices import send
-from torchprox.core.oracle import NoSecondDerivative, differentiate
-from torchprox.core.space import real_view
+from torchprox.core.graph import NoSecondDerivative, differentiate
 from torchprox.core.torch_private import pytree
-from torchprox.layers.batch import times
+from torchprox.numerics.jacobian import dense, side_by_side, transposed_product
+from torchprox.numerics.stacks import times
 from torchprox.trust_region.curvature import differences
 from torchprox.trust_region.fitting.model import Sizes
 from torchprox.trust_region.fitting.oracle import ResidualOracle
@@ -135,42 +135,20 @@ class Jacobian:
 
     def _pull_back(self, rows: Tensor) -> Tensor:
         """`J'u`, unweighted, for a vector or for each of a stack."""
-        if not self._graph.requires_grad:
-            return self._space.zeros(*rows.shape[:-1])
-        parts = torch.autograd.grad(
-            self._graph, self._leaves, rows, True, allow_unused=True, is_grads_batched=rows.ndim > 1
-        )
-        return self._join(parts, rows.shape[:-1])
-
-    def _join(self, parts: Sequence[Tensor | None], lead: Sequence[int]) -> Tensor:
-        space = self._space
-        pieces = [
-            space.zeros(*lead, size=real_view(leaf).numel())
-            if part is None
-            else real_view(part.detach()).to(space.device, space.dtype).reshape(*lead, -1)
-            for part, leaf in zip(parts, self._leaves)
-            if leaf.numel()
-        ]
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+        return transposed_product(self._graph, self._leaves, self._space, rows)
 
     def matrix(self) -> Tensor:
         """The unweighted matrix, from a backward pass for each row or each column."""
         self._oracle.return_to(self._x)
         rows, columns = len(self.residuals), self._space.size
         by_columns = self.transposable and columns < rows
-        count, product = (columns, self._push_forward) if by_columns else (rows, self._pull_back)
-        chunk = max(_LEAST_CHUNK, _CHUNK_ENTRIES // rows)
-        lines = []
-        for first in range(0, count, chunk):
-            self._oracle.meter.check_time()
-            basis = self._space.zeros(min(chunk, count - first), size=count)
-            basis.diagonal(first).fill_(1)
-            try:
-                lines.append(product(basis))
-            except RuntimeError:  # an operation that cannot be vectorised, or too little memory
-                lines.append(torch.stack([product(line) for line in basis]))
-        self._oracle.meter.counts.operator_products += count
-        whole = lines[0] if len(lines) == 1 else torch.cat(lines)
+        product = self._push_forward if by_columns else self._pull_back
+        like, chunk = (
+            self._x if by_columns else self.residuals,
+            max(_LEAST_CHUNK, _CHUNK_ENTRIES // rows),
+        )
+        whole = dense(product, like, self._oracle.meter, chunk)
+        self._oracle.meter.counts.operator_products += len(whole)
         return whole.T if by_columns else whole
 
     def from_user(self, function: Callable[..., Any], *, check: bool) -> Tensor:
@@ -199,7 +177,7 @@ class Jacobian:
                 f"The Jacobian must have shape {(count, space.size)}, or hold for each variable a "
                 f"tensor of shape ({count}, *its shape); got {[tuple(p.shape) for p in parts]}."
             )
-        return self._join(parts, (count,))
+        return side_by_side(parts, self._leaves, space, (count,))
 
 
 def disagrees(matrix: Tensor, rows: Tensor, image: Tensor, eps: float) -> bool:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchprox.core.result import Status
 from torchprox.core.verdict import worst_error
-from torchprox.layers.batch import times
+from torchprox.numerics.stacks import times
 from torchprox.trust_region.curvature import Source
 from torchprox.trust_region.fitting.model import DenseModel, Sizes
 from torchprox.trust_region.iteration import (

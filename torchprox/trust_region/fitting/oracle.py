@@ -7,14 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.oracle import (
-    DOMAIN_ERRORS,
-    AutogradOracle,
-    FunctionOracle,
-    NoSecondDerivative,
-    Sample,
-    gradient_of,
-)
+from torchprox.core.graph import DOMAIN_ERRORS, NoSecondDerivative, gradient_of
+from torchprox.core.oracle import AutogradOracle, FunctionOracle, Sample
 from torchprox.core.space import real_view
 from torchprox.core.torch_private import pytree
 from torchprox.optim.closure_oracle import ClosureOracle, SkippedBatch

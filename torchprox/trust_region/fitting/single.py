@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from torchprox.core.distributed import Ranks
-from torchprox.core.oracle import BudgetSpent, NoSecondDerivative
+from torchprox.core.graph import NoSecondDerivative
+from torchprox.core.oracle import BudgetSpent
 from torchprox.core.result import Status
 from torchprox.numerics import linalg
 from torchprox.trust_region import second_order

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchprox.core.space import Space
-from torchprox.layers.batch import choose
 from torchprox.numerics import linalg
+from torchprox.numerics.stacks import choose
 from torchprox.trust_region.fitting.losses import Loss
 from torchprox.trust_region.fitting.model import SingularValues
 
