@@ -138,13 +138,15 @@ def test_auto_curvature_notices_when_double_backward_raises_or_is_wrong(kind, so
 def test_memory_is_a_fixed_number_of_vectors():
     scales = torch.logspace(0, 4, 20_000, dtype=F64)
 
-    def run(iterations):
-        options = {"memory": 3, "max_iter": iterations, "max_cg_steps": 20}
+    def run(iterations, curvature="autograd"):
+        options = {"memory": 3, "max_iter": iterations, "max_cg_steps": 20, "curvature": curvature}
         return peak_bytes(
             lambda: minimize(lambda x: (scales * x.cosh()).sum(), 1 + scales.sin(), **options)
         )
 
     assert run(12) <= run(4) + 2 * scales.nbytes < 50 * scales.nbytes
+    # The default begins with secants, which hold no graph, and has turned to Newton's by 12.
+    assert run(24, "auto") <= run(12, "auto") + 2 * scales.nbytes < 50 * scales.nbytes
 
 
 def test_the_exact_solver_refuses_a_large_problem_and_names_the_alternative():

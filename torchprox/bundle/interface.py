@@ -6,12 +6,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox.bundle.method import BundleMethod
-from torchprox.bundle.model import Box
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.proximal import ExactProximalPoint
 from torchprox.bundle.state import from_format_1
 from torchprox.core.options import accept, select, suggests_keywords
 from torchprox.core.oracle import Oracle
+from torchprox.core.space import Box
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.closure_oracle import ClosureOracle
 from torchprox.optim.optimizer import Group
@@ -19,20 +19,14 @@ from torchprox.prox.term import Term
 
 
 def bind(
-    oracle: Oracle,
-    options: BundleOptions,
-    box: Box | None,
-    term: Term | None = None,
+    oracle: Oracle, options: BundleOptions, box: Box | None, term: Term | None = None
 ) -> BundleMethod:
     kind = ExactProximalPoint if options.search == "exact" else BundleMethod
     return kind(oracle, options, box, term)
 
 
 def bundle_method(
-    oracle: Oracle,
-    options: dict[str, Any],
-    box: Box | None,
-    term: Term | None,
+    oracle: Oracle, options: dict[str, Any], box: Box | None, term: Term | None
 ) -> BundleMethod:
     """The method for a user's options, with a warning for each that has no effect."""
     return bind(oracle, accept(BundleOptions, options), box, term)

@@ -10,13 +10,14 @@ from torch import Tensor
 from torchprox.bundle import stopping
 from torchprox.bundle.cuts import Cuts, default_size
 from torchprox.bundle.metric import Matrix, default_memory, update_scalar
-from torchprox.bundle.model import Box, Model, Trial
+from torchprox.bundle.model import Model, Trial
 from torchprox.bundle.options import BundleOptions
 from torchprox.bundle.search import Search
 from torchprox.bundle.state import BundleState
 from torchprox.core.method import Method
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import RAN_AWAY, Record, Status
+from torchprox.core.space import Box
 from torchprox.core.verdict import confirm
 from torchprox.prox.term import CompositeOracle, Term
 

@@ -19,9 +19,8 @@ from torchprox.bundle.subproblem import (
 )
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.rounding import FUNCTION_EPSILONS
+from torchprox.core.space import Box
 from torchprox.prox.term import Term
-
-Box = tuple[Tensor, Tensor]
 
 # The terms of `value_scale`, and what goes wrong without each.
 _LEAST_RANGE = 1e-3  # of |g0| |x0|. A run that starts at a minimiser has no range, and never ends

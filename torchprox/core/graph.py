@@ -59,3 +59,7 @@ def nodes(*starts: Any) -> Iterator[Any]:
 
 def has_node(tensors: Sequence[Tensor], *names: str) -> bool:
     return any(name in node.name() for node in nodes(*tensors) for name in names)
+
+
+def reaches(start: Any, leaf: Tensor) -> bool:
+    return any(getattr(node, "variable", None) is leaf for node in nodes(start))

@@ -23,7 +23,7 @@ from torchprox.core.graph import (
 from torchprox.core.precision import autocast_eps, with_callers_autocast
 from torchprox.core.result import Evaluations, Status
 from torchprox.core.rounding import default_tol
-from torchprox.core.space import Space
+from torchprox.core.space import Box, Space
 from torchprox.core.torch_private import pytree
 
 Product = Callable[[Tensor], Tensor]
@@ -121,7 +121,7 @@ class AutogradOracle(Oracle):
     """
 
     past_start = False
-    box: tuple[Tensor, Tensor] | None = None
+    box: Box | None = None
 
     @abc.abstractmethod
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,8 @@ from torchprox.core.devices import send
 from torchprox.core.shards import local_like
 from torchprox.core.torch_private import pytree
 
+Box = tuple[Tensor, Tensor]
+
 _TO_BOUNDARY = 0.99  # the fraction of the way to a bound that interior-point methods go
 # Far beyond any change of units, and yet with a square that the dtype can hold.
 _HORIZONS = {torch.float64: 1e20, torch.float32: 1e12}
@@ -48,6 +50,7 @@ class Space:
         size: The number of real variables over all ranks.
         local_size: The length of a vector on this rank.
         dtype: The dtype of vectors: float64 if any variable has it, else float32.
+        wide: The dtype for ill-conditioned systems: float64, if the device has it.
         eps: The machine epsilon of the coarsest variable.
         horizon: A run that goes this many times its first scale is taken to be unbounded.
     """
@@ -66,6 +69,7 @@ class Space:
         self.size = sum(t.numel() * (2 if t.is_complex() else 1) for t in self.tensors)
         self.device = views[0].device
         self.dtype = torch.float64 if torch.float64 in self._dtypes else torch.float32
+        self.wide = self.dtype if self.device.type == "mps" else torch.float64
         self.horizon = _HORIZONS[self.dtype]
         # One plain tensor is the common case, and on small problems conversions outweigh the maths.
         self._simple = [(type(t), t.dtype) for t in self.tensors] == [(Tensor, self.dtype)]
@@ -190,7 +194,7 @@ class Space:
             return list(value)
         raise ValueError(f"{name} must have the structure of the variables ({count} tensors).")
 
-    def box(self, bounds: Any) -> tuple[Tensor, Tensor] | None:
+    def box(self, bounds: Any) -> Box | None:
         """`(lower, upper)` as two vectors, or None. A side that is None is infinite."""
         if bounds is None:
             return None
@@ -222,19 +226,17 @@ class Space:
             return vector
         return self.flatten(self.unflatten(vector))
 
-    def confine(self, vector: Tensor, box: tuple[Tensor, Tensor] | None) -> Tensor:
+    def confine(self, vector: Tensor, box: Box | None) -> Tensor:
         """The nearest point of the box that the variables can hold."""
         return self.rounded(vector if box is None else vector.clamp(*box))
 
-    def short_of_bounds(
-        self, x: Tensor, point: Tensor, box: tuple[Tensor, Tensor]
-    ) -> Tensor | None:
+    def short_of_bounds(self, x: Tensor, point: Tensor, box: Box) -> Tensor | None:
         """`point`, with the entries that went from `x` to a bound stopped just before it.
 
         This is for functions such as x log x, which are NaN on the bound. None if no entry did.
         """
         arrived = ((point <= box[0]) | (point >= box[1])) & (point != x)
-        if not self.any(arrived):
+        if self.any(arrived) is False:  # a batch answers with a mask, which is not read
             return None
         return self.rounded(torch.where(arrived, x.lerp(point, _TO_BOUNDARY), point))
 

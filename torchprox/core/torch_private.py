@@ -10,24 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._functorch import pyfunctorch
-from torch.utils import _pytree as pytree
-
-__all__ = [
-    "eager",
-    "flatten",
-    "func_transforms",
-    "fused_adam",
-    "in_forward_mode",
-    "is_fsdp1_flat",
-    "is_vectorised",
-    "load_hooks",
-    "outside_transforms",
-    "pytree",
-    "saved_argument",
-    "unflatten",
-    "unwrap",
-    "version",
-]
+from torch.utils import _pytree as pytree  # noqa: F401
 
 eager = torch._disable_dynamo
 """Keeps a function out of compiled graphs: `torch.compiler.disable` without its slow import."""

@@ -66,10 +66,11 @@ class GameField(Oracle):
 
 
 class FunctionField(Oracle):
-    """A user's operator F. A sample's value is |F(x)|."""
+    """A user's operator F, or `x - J(x, 1)` for a resolvent J. A sample's value is |F(x)|."""
 
     def __init__(self, function: Callable[..., Any], space: Space, meter: Meter) -> None:
         super().__init__(space, meter)
+        self.is_resolvent = _resolves(function)
         self._function = with_callers_autocast(function, space.device)
         self._past_start = False
 
@@ -87,28 +88,13 @@ class FunctionField(Oracle):
         self._past_start = True
         return self.space.from_user(image, "The operator's value")
 
-    def _sample(self, image: Tensor) -> Sample:
-        norm = self.space.norm(image)
-        return Sample(norm, image, norm)
-
     def evaluate(self, x: Tensor) -> Sample:
-        return self._sample(self._apply(x))
-
-
-class ResolventField(FunctionField):
-    """An operator known by its resolvent J. Its zeros are those of x - J(x, 1)."""
-
-    def evaluate(self, x: Tensor) -> Sample:
-        return self._sample(x - self._apply(x, 1.0))
+        image = x - self._apply(x, 1.0) if self.is_resolvent else self._apply(x)
+        return Sample(norm := self.space.norm(image), image, norm)
 
     def resolve(self, x: Tensor, gamma: float) -> Tensor | None:
         point = self._apply(x, gamma)
         return point if math.isfinite(self.space.norm(point)) else None
-
-
-def field_of(operator: Any, space: Space, meter: Meter) -> FunctionField:
-    """`F(x)` is an operator, and `J(x, step)` a resolvent."""
-    return (ResolventField if _resolves(operator) else FunctionField)(operator, space, meter)
 
 
 def on_rows(operators: Sequence[Any], rows: Rows) -> Callable[[Any], Tensor]:

@@ -8,19 +8,25 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox.core.options import check_choice, check_number, select, suggests_keywords
 from torchprox.core.torch_private import eager
-from torchprox.games import migration
 from torchprox.games.constrained import ConstrainedField
-from torchprox.games.extragradient import (
-    ADAM_LR,
-    ExtragradientMethod,
-    ExtragradientOptions,
-)
+from torchprox.games.extragradient import ADAM_LR, ExtragradientMethod, ExtragradientOptions
 from torchprox.games.fields import GameField
 from torchprox.games.proximal_point import ProximalPointMethod, ProximalPointOptions
+from torchprox.optim.checkpoint import rename_entries
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.closure_oracle import Closure, ClosureOracle
 from torchprox.optim.optimizer import Group
 from torchprox.prox.term import check_prox
+
+_FORMAT_1_NAMES = {
+    "reach": "start_norm",
+    "idle": "idle_steps",
+    "slopes": "lipschitz",
+    "mean": "exp_avg",
+    "square": "exp_avg_sq",
+    "automatic": "found_lr",
+    "caution": "backoff",
+}
 
 
 def _per_parameter(groups: list[Group], value: Callable[[Group], Any]) -> list[Any]:
@@ -47,7 +53,7 @@ class _GameOptimizer(ClosureOptimizer):
         check_choice("maximize", group["maximize"], (False, True))
 
     def _migrate(self, version: int, groups: list[Group], saved: dict[Tensor, Any]) -> None:
-        migration.upgrade_game(saved)
+        rename_entries(saved, _FORMAT_1_NAMES, dropped=("applied", "circling"))
 
 
 class ProximalPoint(_GameOptimizer):

@@ -16,7 +16,7 @@ from torchprox.core.result import Status
 from torchprox.core.rounding import SUM_EPSILONS
 from torchprox.core.sequences import Numbers, check_sequence, entries, nth
 from torchprox.games.base import SECANT_LENGTH, ZeroMethod, ZeroState
-from torchprox.games.fields import ResolventField
+from torchprox.games.fields import FunctionField
 from torchprox.games.resolvent import BATCH_KRYLOV_SIZE, krylov_size, resolve
 
 # The error v_n of (1.5), relative to the step. A loose solve saves a fifth of the calls, but is
@@ -156,7 +156,7 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
     ) -> _Point | None:
         """Operator `index`'s resolvent at the point. None at a zero, or if it cannot be found."""
         field, given = self.fields[index], nth(self._options.gamma, n)
-        if isinstance(field, ResolventField):
+        if isinstance(field, FunctionField) and field.is_resolvent:
             gamma = given or max(float(state.gammas[index]), self._options.least_gamma(n), 1.0)
             u = field.resolve(point.x, gamma)
             state.gammas[index], state.step_size = min(_GROWTH * gamma, self.space.horizon), gamma

@@ -11,7 +11,7 @@ from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.games.constrained import ConstrainedField
 from torchprox.games.extragradient import ExtragradientMethod, ExtragradientOptions
-from torchprox.games.fields import GameField, field_of, on_rows
+from torchprox.games.fields import FunctionField, GameField, on_rows
 from torchprox.games.proximal_point import ProximalPointMethod, ProximalPointOptions
 from torchprox.layers.batch import drive_batch
 from torchprox.layers.decorator import layer
@@ -98,7 +98,7 @@ def find_zero(
     meter = run.meter()
     if not batched:
         space = Space.of(x0)
-        fields = [field_of(operator, space, meter) for operator in operators]
+        fields = [FunctionField(operator, space, meter) for operator in operators]
         method = ProximalPointMethod(fields, options, control)
         cycles = _MAX_ITER * min(len(fields), _MAX_ITER_FACTOR)
         result = drive(method, space.gather(), run, default_max_iter=cycles)

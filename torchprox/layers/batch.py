@@ -82,7 +82,7 @@ class BatchMethod(Method[BatchState]):
     def __init__(self, players: Players, meter: Meter) -> None:
         super().__init__(players.sides[0].rows.space, meter)
         self.players, self.eps = players, max(players.eps, autocast_eps(self.space.device))
-        self.wide = players.start.dtype if self.space.device.type == "mps" else torch.float64
+        self.wide = torch.promote_types(players.start.dtype, self.space.wide)
 
     def init(self, x: Tensor) -> BatchState:
         zeros = torch.zeros_like(x[:, 0], dtype=torch.long)

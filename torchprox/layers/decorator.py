@@ -16,7 +16,7 @@ _Result = TypeVar("_Result", bound=Result)
 
 def layer(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Decorates a public solver: checks its two flags, and sets the modes that it runs in."""
-    plain = outside_inference_mode(suggests_keywords(solver))
+    plain = suggests_keywords(solver)
 
     @functools.wraps(solver)
     def solve(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -26,6 +26,7 @@ def layer(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result
         with constant_under_transforms(solver.__name__, differentiable=differentiable):
             if differentiable and torch_private.in_forward_mode():
                 raise RuntimeError("differentiable=True has no forward mode. Use backward().")
-            return plain(*args, **kwargs)
+            with outside_inference_mode():
+                return plain(*args, **kwargs)
 
     return solve

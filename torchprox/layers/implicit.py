@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
 from torchprox.core import torch_private
-from torchprox.core.graph import NoSecondDerivative, nodes
+from torchprox.core.graph import NoSecondDerivative, nodes, reaches
 from torchprox.core.oracle import Product
 from torchprox.core.precision import full_precision, with_callers_autocast
 from torchprox.core.result import Result, Status
@@ -122,7 +122,7 @@ class _Linearisation:
         if self._failures and not (self.value.sum() + self.field.sum()).isfinite():
             with torch.autograd.graph.saved_tensors_hooks(_made_finite, lambda saved: saved):
                 self.value, self.field = conditions.evaluate(self._z)
-        if conditions.is_field and not self._reaches_z(self.field):
+        if conditions.is_field and not reaches(self.field, self._z):
             raise ValueError(
                 "With differentiable=True, an operator must be torch code that autograd can "
                 "follow. If it calls autograd itself, pass create_graph=True there."
@@ -148,7 +148,7 @@ class _Linearisation:
     def _is_opaque(self) -> bool:
         """Whether z passes through a custom function, whose backward may leave no graph."""
         custom = torch.autograd.function.BackwardCFunction
-        return any(isinstance(own, custom) and self._reaches_z(own) for own in nodes(self.value))
+        return any(isinstance(own, custom) and reaches(own, self._z) for own in nodes(self.value))
 
     def _perturbation(self) -> Tensor:
         """A move beyond the solver's error, in the units of each variable."""
@@ -196,9 +196,6 @@ class _Linearisation:
         """The user's tensors that a backward pass from `outputs` would give a gradient."""
         leaves = (node.variable for node in nodes(*outputs) if hasattr(node, "variable"))
         return (leaf for leaf in leaves if leaf is not self._z and leaf is not self._shifted)
-
-    def _reaches_z(self, start: Any) -> bool:
-        return any(getattr(node, "variable", None) is self._z for node in nodes(start))
 
     def check(self) -> None:
         """What any backward pass must refuse, or warn of."""
@@ -249,7 +246,7 @@ class _Linearisation:
                 "constraints."
             )
         for node in nodes(self.field):
-            if "WeightNorm" in node.name() and self._reaches_z(node):
+            if "WeightNorm" in node.name() and reaches(node, self._z):
                 raise NoSecondDerivative("The fused weight_norm has a wrong second derivative.")
         weights = self._solve(torch.where(self.solved, gradient, 0))
         through = pull_back(self.image, self._shifted, weights)

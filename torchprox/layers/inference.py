@@ -1,17 +1,14 @@
 """Lets a solver use autograd when it is called under `torch.inference_mode`."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+import contextlib
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchprox.core.torch_private import pytree
-
-_Arguments = ParamSpec("_Arguments")
-_Returned = TypeVar("_Returned")
 
 
 class _CopyInferenceTensors(TorchFunctionMode):
@@ -30,16 +27,10 @@ def _savable(tensor: Tensor) -> Tensor:
     return tensor.clone() if tensor.is_inference() else tensor
 
 
-def outside_inference_mode(
-    solver: Callable[_Arguments, _Returned],
-) -> Callable[_Arguments, _Returned]:
-    """Decorates a public solver."""
-
-    @functools.wraps(solver)
-    def solve(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
-        if not torch.is_inference_mode_enabled():
-            return solver(*args, **kwargs)
-        with torch.inference_mode(False), torch.no_grad(), _CopyInferenceTensors():
-            return solver(*args, **kwargs)
-
-    return solve
+@contextlib.contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad(), _CopyInferenceTensors():
+        yield

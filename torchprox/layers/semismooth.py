@@ -29,7 +29,7 @@ class Solution(NamedTuple):
 
 
 def gershgorin_bound(matrices: Tensor, *, entrywise: bool) -> Tensor:
-    """Gershgorin's diagonal bound on symmetric matrices: in each variable's units, or a column."""
+    """Gershgorin's diagonal bound on matrices: in each variable's units, or a column."""
     sizes = matrices.abs()
     if not entrywise:
         return sizes.sum(2).amax(1, keepdim=True)

@@ -16,6 +16,7 @@ from torchprox.bundle import bundle_method
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import BudgetSpent
 from torchprox.core.result import Record, Status
+from torchprox.core.space import Box
 from torchprox.minimize.smoothness import InspectedOracle, is_smooth_between
 from torchprox.prox.term import Term
 from torchprox.trust_region import free_mask, smooth_method
@@ -61,7 +62,7 @@ class Automatic(Method[AutomaticState]):
         self,
         oracle: InspectedOracle,
         options: dict[str, Any],
-        box: tuple[Tensor, Tensor] | None,
+        box: Box | None,
         term: Term | None,
     ) -> None:
         super().__init__(oracle.space, oracle.meter)
@@ -91,7 +92,7 @@ class Automatic(Method[AutomaticState]):
     def step(self, state: AutomaticState) -> None:
         """One iteration of the method whose turn it is, then perhaps a switch to the other."""
         last_x, last_value, inner = state.x, state.value, state.inner
-        last_gradient = self._smooth.gradient(inner) if state.method == TRUST_REGION else None
+        last_gradient = inner.gradient if state.method == TRUST_REGION else None
         try:
             self._methods[state.method].step(inner)
         finally:  # a budget may end the run after the step has moved

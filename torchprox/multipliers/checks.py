@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchprox.core.oracle import Product
 from torchprox.core.rounding import FUNCTION_EPSILONS, default_tol
+from torchprox.core.space import Box
 from torchprox.core.verdict import product_terms
 from torchprox.multipliers.program import Program, Terms, constraint_gradient, gradient
 from torchprox.multipliers.state import MultiplierState, largest
 from torchprox.numerics.equilibrate import inverse_root
 from torchprox.numerics.kkt import (
-    Box,
     Player,
     box_support,
     candidate_rays,

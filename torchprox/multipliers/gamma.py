@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchprox.core.space import Box
 from torchprox.multipliers.lagrangian import Subproblem
 from torchprox.multipliers.program import Program, Terms, gradient
 from torchprox.multipliers.state import MultiplierState
-from torchprox.numerics.kkt import Box
 from torchprox.trust_region import free_mask
 
 FIRST_GAMMA = 10.0

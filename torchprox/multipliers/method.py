@@ -10,6 +10,7 @@ from torchprox.core.method import Method
 from torchprox.core.result import Record, Status
 from torchprox.core.rounding import COARSEST_EPS, FUNCTION_EPSILONS
 from torchprox.core.sequences import nth
+from torchprox.core.space import Box
 from torchprox.core.verdict import confirm
 from torchprox.multipliers import gamma, newton
 from torchprox.multipliers.checks import Checks
@@ -17,7 +18,6 @@ from torchprox.multipliers.lagrangian import Lagrangian, Subproblem
 from torchprox.multipliers.options import MultiplierOptions
 from torchprox.multipliers.program import Program, Terms
 from torchprox.multipliers.state import MultiplierState, largest
-from torchprox.numerics.kkt import Box
 from torchprox.trust_region import escape_saddle, minimize_inexactly, warm_start
 
 # The error w_n of (4.3), relative to the step over gamma. A given gamma gets the closer solve.

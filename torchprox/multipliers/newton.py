@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchprox.core.graph import NoSecondDerivative, differentiate
 from torchprox.core.result import Status
+from torchprox.core.space import Box
 from torchprox.multipliers.checks import CLEAR_PASS, Checks
 from torchprox.multipliers.program import Program, Terms, gradient
 from torchprox.multipliers.state import MultiplierState
 from torchprox.numerics.equilibrate import Magnitudes, equilibrate
 from torchprox.numerics.interior_point import InteriorPoint, Model, close_gap, convex
 from torchprox.numerics.jacobian import jacobian, joined
-from torchprox.numerics.kkt import Box
 
 _MAX_SIZE = 1000  # variables and constraints together, beyond which dense factors cost too much
 _MAX_EPS = 1e-6  # 16-bit derivatives are too coarse for a model

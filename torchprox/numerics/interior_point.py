@@ -22,9 +22,10 @@ from torch.linalg import vecdot
 
 from torchprox.core.oracle import Meter
 from torchprox.core.rounding import FUNCTION_EPSILONS, SUM_EPSILONS
+from torchprox.core.space import Box
 from torchprox.numerics import linalg
 from torchprox.numerics.equilibrate import geometric_mean, inverse_root
-from torchprox.numerics.kkt import NOISE, Box
+from torchprox.numerics.kkt import NOISE
 from torchprox.numerics.stacks import matvec, probe_like
 
 PRODUCTS_PER_STEP = 6  # with A or a scaled copy, apart from the factorisation

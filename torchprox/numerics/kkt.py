@@ -16,9 +16,8 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchprox.core.rounding import FUNCTION_EPSILONS, OPERATION_EPSILONS
+from torchprox.core.space import Box
 from torchprox.core.verdict import relative_errors
-
-Box = tuple[Tensor, Tensor]
 
 NOISE = 1e-13  # data this far below their neighbours are the rounding errors of zeros
 _CANCELLING_WEIGHT = 0.01  # terms that cancel overstate the objective, so they count for little

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprox.core.distributed import is_dtensor
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.rows import Rows
+from torchprox.core.space import Box
 from torchprox.core.torch_private import pytree
 from torchprox.numerics.stacks import probe_like
 from torchprox.prox.base import Map, clip
@@ -56,7 +57,7 @@ class Term:
         # The package's own maps leave their argument alone, so they need no copy of it.
         own = type(self.maps[0]).__module__.startswith(__package__)
         self._direct = own and [tensor.dtype for tensor in space.tensors] == [space.dtype]
-        self.box: tuple[Tensor, Tensor] | None = None
+        self.box: Box | None = None
         if bounds is not None:
             lower, upper = map(self.spread, space.sides_of(bounds), ("lower", "upper"))
             self.box = lower, upper

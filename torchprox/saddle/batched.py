@@ -17,7 +17,7 @@ from torchprox.core.oracle import Meter
 from torchprox.core.result import Status
 from torchprox.layers.batch import BatchMethod, BatchState
 from torchprox.layers.implicit import Conditions
-from torchprox.layers.semismooth import solve_model
+from torchprox.layers.semismooth import gershgorin_bound, solve_model
 from torchprox.numerics.interior_point import (
     PRODUCTS_PER_STEP,
     STEPS_PER_TEST,
@@ -189,7 +189,7 @@ class BatchedSaddle(BatchMethod):
     def _start_proximal(self, state: BatchState) -> None:
         self.name, first = "proximal-newton", self._first
         jacobian = self._jacobian(first)
-        norm = _row_sum_norm(jacobian)
+        norm = gershgorin_bound(jacobian, entrywise=False)[:, 0]
         weight, idle = torch.where(norm > 0, _FIRST_WEIGHT * norm, 1), torch.zeros_like(norm)
         self._run = _ProximalRun(first.x, first.gradient, jacobian, weight, idle + torch.inf, idle)
 
@@ -198,7 +198,7 @@ class BatchedSaddle(BatchMethod):
 
         # Solve the linearised problem with a proximal term.
         matrix = run.jacobian + weight.expand_as(run.x).diag_embed()
-        step_size = 1 / _row_sum_norm(matrix).unsqueeze(1)
+        step_size = 1 / gershgorin_bound(matrix, entrywise=False)
         slope = run.gradient + problem.skew(run.x)
         point, subgradient, _ = solve_model(
             self.players, run.x, slope, matrix, step_size, symmetric=False
@@ -311,7 +311,3 @@ def _advance(run: _InteriorRun) -> tuple[Iterate, Tensor]:
     part = part.moved(*solver.step(part))
     moved = Iterate._make(old.index_copy(-2, indices, new) for old, new in zip(run.point, part))
     return moved, run.gap.index_copy(0, indices, solver.gap(part))
-
-
-def _row_sum_norm(matrices: Tensor) -> Tensor:
-    return matrices.abs().sum(2).amax(1)

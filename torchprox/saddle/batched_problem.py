@@ -113,14 +113,9 @@ class BatchProblem(Bilinear):
     ) -> None:
         self._meter, self._players, self._dtype, self._eps = meter, function.players, dtype, eps
         self._own = with_callers_autocast(function.own, self._players.start.device)
-        w, v = (Side(term, dtype) for term in self._players.sides)
-        self._sides = w, v
+        self.primal, self.dual = (Side(term, dtype) for term in self._players.sides)
         with torch.no_grad():
             self.A = MatrixCoupling(function.dense().to(dtype), meter)
-
-    @property
-    def sides(self) -> tuple[Side, Side]:
-        return self._sides
 
     @property
     def eps(self) -> float:

@@ -77,8 +77,7 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
         self, problem: Problem, options: SaddleOptions, expansion: Expansion, *, quadratic: bool
     ) -> None:
         super().__init__(problem, options)
-        # The barrier's systems are too ill-conditioned for float32, unless nothing else is there.
-        self._dtype = self.space.dtype if self.space.device.type == "mps" else torch.float64
+        self._dtype = self.space.wide
         self._origin, self._starts_quadratic = (expansion.x, expansion.sample.gradient), quadratic
         self._first_model = self._fit(expansion)
         lower, upper = (bound.to(self._dtype) for bound in problem.box(expansion.x))

@@ -17,9 +17,9 @@ from torchprox.core.graph import gradient_of
 from torchprox.core.oracle import AutogradOracle, Meter, as_loss
 from torchprox.core.precision import with_callers_autocast
 from torchprox.core.rows import Rows
+from torchprox.core.space import Box as Bounds
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
-from torchprox.numerics.kkt import Box as Bounds
 from torchprox.numerics.lanczos import probe_spectrum
 from torchprox.saddle.operator import Coupling, make_coupling
 from torchprox.saddle.side import Side, term_of
@@ -32,11 +32,12 @@ class Bilinear(abc.ABC):
     """One problem or a batch. In a batch, every vector has a leading dimension for the problems."""
 
     A: Coupling
+    primal: Side
+    dual: Side
 
     @property
-    @abc.abstractmethod
     def sides(self) -> tuple[Side, Side]:
-        """The side of w, which has the index 0, and that of v, which has 1."""
+        return self.primal, self.dual
 
     @property
     @abc.abstractmethod
@@ -65,14 +66,14 @@ class Bilinear(abc.ABC):
         self.split(skew)[1].neg_()
         return skew
 
+    def nearest(self, x: Tensor) -> Tensor:
+        """The nearest point that the maps allow."""
+        return self.prox(x, TINY_STEP)
+
     def prox(self, x: Tensor, step: float) -> Tensor:
         if all(side.free for side in self.sides):
             return x
         return torch.cat([side.prox(own, step) for side, own in zip(self.sides, self.split(x))], -1)
-
-    def nearest(self, x: Tensor) -> Tensor:
-        """The nearest point that the maps allow."""
-        return self.prox(x, TINY_STEP)
 
     def box(self, like: Tensor) -> Bounds:
         """Both sides' bounds, infinite where a side has no box, in the shape of `like`."""
@@ -197,10 +198,6 @@ class Problem(Bilinear):
         self.scale: Tensor | float = 1.0
         self.potential = oracle if isinstance(oracle, PotentialOracle) else None
         self.linear = self.potential is not None and self.potential.linear
-
-    @property
-    def sides(self) -> tuple[Side, Side]:
-        return self.primal, self.dual
 
     @property
     def eps(self) -> float:

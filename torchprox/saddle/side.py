@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.rows import Rows
-from torchprox.numerics.kkt import Box as Bounds
+from torchprox.core.space import Box as Bounds
 from torchprox.prox import Box
 from torchprox.prox.term import Term
 

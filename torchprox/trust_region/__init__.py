@@ -15,7 +15,7 @@ Code outside this package imports only the names that are listed here.
 from torchprox.trust_region.batched.runs import BatchedMinimize, BatchedZero
 from torchprox.trust_region.fitting.interface import LevenbergMarquardt, least_squares
 from torchprox.trust_region.inner import WarmStart, escape_saddle, minimize_inexactly, warm_start
-from torchprox.trust_region.interface import SmoothMethod, TrustRegion, smooth_method
+from torchprox.trust_region.interface import TrustRegion, smooth_method
 from torchprox.trust_region.model import free_mask
 from torchprox.trust_region.options import CURVATURES, CompositeOptions, TrustRegionOptions
 
@@ -25,7 +25,6 @@ __all__ = [
     "BatchedZero",
     "CompositeOptions",
     "LevenbergMarquardt",
-    "SmoothMethod",
     "TrustRegion",
     "TrustRegionOptions",
     "WarmStart",

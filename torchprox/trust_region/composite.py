@@ -228,10 +228,6 @@ class ProximalQuasiNewton(TrustRegionIteration[CompositeState]):
 
     # What it reports
 
-    def gradient(self, state: CompositeState) -> Tensor:
-        """The gradient of f at `state.x`."""
-        return state.gradient
-
     def subgradient(self, state: CompositeState) -> Tensor:
         """A subgradient of f + r at `state.x`. It is 0 at a solution."""
         return state.gradient + state.penalty_gradient

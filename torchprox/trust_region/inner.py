@@ -7,10 +7,9 @@ from torch import Tensor
 
 from torchprox.core.oracle import AutogradOracle
 from torchprox.core.result import Status
-from torchprox.core.space import Space
+from torchprox.core.space import Box, Space
 from torchprox.trust_region.curvature import Source, first_source
 from torchprox.trust_region.iteration import Model
-from torchprox.trust_region.model import Box
 from torchprox.trust_region.newton import Newton, NewtonState
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.pairs import Pairs, default_memory

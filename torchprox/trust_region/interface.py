@@ -7,24 +7,21 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox.core.options import accept, select, suggests_keywords
 from torchprox.core.oracle import AutogradOracle
+from torchprox.core.space import Box
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.closure_oracle import ClosureOracle
 from torchprox.optim.optimizer import Group
 from torchprox.prox.term import Term
 from torchprox.trust_region.composite import ProximalQuasiNewton
 from torchprox.trust_region.iteration import migrate_entries
-from torchprox.trust_region.model import Box
 from torchprox.trust_region.newton import Newton
 from torchprox.trust_region.options import CompositeOptions, TrustRegionOptions
 from torchprox.trust_region.secants import newton_for
 
-SmoothMethod = Newton | ProximalQuasiNewton
-"""Besides the calls of any `Method`, it has `gradient(state)` and `subgradient(state)`."""
-
 
 def smooth_method(
     oracle: AutogradOracle, options: dict[str, Any], box: Box | None, term: Term | None
-) -> SmoothMethod:
+) -> Newton | ProximalQuasiNewton:
     """What `minimize(method="trust-region")` runs. `term` includes the box, if there are both."""
     if term is None:
         return newton_for(oracle, accept(TrustRegionOptions, options), box)

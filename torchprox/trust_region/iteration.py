@@ -18,11 +18,12 @@ from torchprox.core.method import Method, State
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
 from torchprox.core.rounding import SUM_EPSILONS
+from torchprox.core.space import Box
 from torchprox.core.steadiness import Steadiness
 from torchprox.core.verdict import confirm
 from torchprox.layers.batch import STATUSES, ended, has
 from torchprox.optim.checkpoint import rename_entries
-from torchprox.trust_region.model import Box, free_mask
+from torchprox.trust_region.model import free_mask
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.per_problem import (
     Mask,

@@ -15,11 +15,9 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import Product
-from torchprox.core.space import Space
+from torchprox.core.space import Box, Space
 from torchprox.trust_region.per_problem import Scalar, anywhere, divide, maximum, negate, where
 from torchprox.trust_region.subproblem import Step, cauchy_point, exact_step, steihaug
-
-Box = tuple[Tensor, Tensor]
 
 _BACKTRACKS, _BACKTRACK_FACTOR = 12, 0.25  # a projected search ends at 1e-7 of its first length
 _ARMIJO = 0.01  # the fraction of the linear decrease that it asks for, as in Lin and Moré's TRON

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprox.core.graph import NoSecondDerivative
 from torchprox.core.oracle import AutogradOracle, Product
 from torchprox.core.result import RAN_AWAY, Record, Status
+from torchprox.core.space import Box
 from torchprox.core.verdict import falls_without_limit
 from torchprox.trust_region import second_order
 from torchprox.trust_region.curvature import (
@@ -19,14 +20,8 @@ from torchprox.trust_region.curvature import (
     first_source,
     sample_at,
 )
-from torchprox.trust_region.iteration import (
-    IterationState,
-    Model,
-    Trial,
-    TrustRegionIteration,
-)
+from torchprox.trust_region.iteration import IterationState, Model, Trial, TrustRegionIteration
 from torchprox.trust_region.model import (
-    Box,
     CauchyModel,
     ConjugateGradientModel,
     ExactModel,
@@ -239,10 +234,6 @@ class Newton(TrustRegionIteration[NewtonState]):
         return checked_hessian(self.oracle, state.x, state.gradient, autograd)
 
     # What it reports
-
-    def gradient(self, state: NewtonState) -> Tensor:
-        """The gradient of f at `state.x`."""
-        return state.gradient
 
     def subgradient(self, state: NewtonState) -> Tensor:
         """The gradient without the entries that bounds hold back. It is 0 at a solution."""

@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import AutogradOracle
-from torchprox.core.space import Space
+from torchprox.core.space import Box, Space
 from torchprox.trust_region.curvature import Source, sample_at
 from torchprox.trust_region.iteration import Model, Trial
-from torchprox.trust_region.model import Box
 from torchprox.trust_region.newton import Newton, NewtonState
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.subproblem import Step

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchprox.core.graph import NoSecondDerivative
 from torchprox.core.rounding import SUM_EPSILONS
+from torchprox.core.space import Box
 from torchprox.numerics.jacobian import jacobians, pull_back
 from torchprox.numerics.stacks import in_blocks, probe_like, times
 from torchprox.trust_region.batched.cholesky import Cholesky
@@ -19,7 +20,6 @@ from torchprox.trust_region.fitting.jacobian import disagrees
 from torchprox.trust_region.fitting.method import FitState, LevenbergMarquardtMethod
 from torchprox.trust_region.fitting.model import RANK_TOL, DenseModel, Sizes
 from torchprox.trust_region.iteration import Trial
-from torchprox.trust_region.model import Box
 from torchprox.trust_region.options import FitOptions
 from torchprox.trust_region.per_problem import anywhere
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.core.graph import reaches
 from torchprox.core.oracle import Meter, Oracle, Sample
 from torchprox.core.precision import with_callers_autocast
 from torchprox.core.rows import Rows
@@ -14,20 +15,17 @@ from torchprox.layers.batch import check_independent
 from torchprox.trust_region.fitting.losses import SQUARED, Loss
 from torchprox.trust_region.per_problem import Mask, Scalar
 
-_TO_BOUNDARY = 0.99  # of the way to a bound, as for one problem
-
 
 class RowSpace(Space):
     """Each reduction gives a column with an entry for each problem, and leaves it on the device.
 
-    `tensors` and `size` describe one problem. Vectors have the `dtype` of the small dense systems,
-    which is float64 where the device has it.
+    `tensors` and `size` describe one problem. Vectors have the `wide` dtype.
     """
 
     def __init__(self, rows: Rows) -> None:
         super().__init__([tensor[0] for tensor in rows.space.tensors])
         self.rows = rows
-        self.dtype = self.dtype if self.device.type == "mps" else torch.float64
+        self.dtype = self.wide
         self._ones = self.zeros(self.size, size=1).add_(1)
 
     def dot(self, a: Tensor, b: Tensor) -> Scalar:
@@ -44,10 +42,6 @@ class RowSpace(Space):
 
     def any(self, mask: Tensor) -> Mask:
         return mask.any(1, keepdim=True)
-
-    def short_of_bounds(self, x: Tensor, point: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
-        arrived = ((point <= box[0]) | (point >= box[1])) & (point != x)
-        return self.rounded(torch.where(arrived, x.lerp(point, _TO_BOUNDARY), point))
 
     def rounded(self, vector: Tensor) -> Tensor:
         if self.eps == torch.finfo(vector.dtype).eps:
@@ -76,7 +70,7 @@ class BatchOracle(Oracle):
             output = self._function(self.rows.to_user(leaf))
         if self._shape is None:
             self.meter.note(output)
-            if not output.requires_grad or _is_unused(leaf, output):
+            if not reaches(output, leaf):
                 raise ValueError(
                     "With batched=True, the function must depend on x through autograd. Compute "
                     "it without detach(), item() or numpy()."
@@ -89,8 +83,3 @@ class BatchOracle(Oracle):
 
     def evaluate(self, x: Tensor) -> Sample:
         raise NotImplementedError("A batch has no single value. Use `call`.")
-
-
-def _is_unused(leaf: Tensor, output: Tensor) -> bool:
-    weights = torch.ones_like(output)
-    return torch.autograd.grad(output, leaf, weights, True, allow_unused=True)[0] is None

@@ -44,6 +44,7 @@ class Jacobian:
     ) -> None:
         self._oracle, self._space, self._x = oracle, oracle.space, x
         self._graph, self._leaves = residuals, leaves
+        self._pull_back = functools.partial(transposed_product, residuals, leaves, oracle.space)
         self.residuals, self.transposable = residuals.detach(), transposable
 
     def __call__(self, direction: Tensor) -> Tensor:
@@ -132,10 +133,6 @@ class Jacobian:
             batched = directions.ndim > 1
             (image,) = differentiate(outputs, [rows], weights, graph=False, batched=batched)
         return rows.new_zeros(*directions.shape[:-1], len(rows)) if image is None else image
-
-    def _pull_back(self, rows: Tensor) -> Tensor:
-        """`J'u`, unweighted, for a vector or for each of a stack."""
-        return transposed_product(self._graph, self._leaves, self._space, rows)
 
     def matrix(self) -> Tensor:
         """The unweighted matrix, from a backward pass for each row or each column."""

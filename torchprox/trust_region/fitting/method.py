@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.result import Status
+from torchprox.core.space import Box
 from torchprox.core.verdict import worst_error
 from torchprox.numerics.stacks import times
 from torchprox.trust_region.curvature import Source
@@ -24,7 +25,6 @@ from torchprox.trust_region.iteration import (
     Trial,
     TrustRegionIteration,
 )
-from torchprox.trust_region.model import Box
 from torchprox.trust_region.options import FitOptions, TrustRegionOptions
 from torchprox.trust_region.per_problem import Mask, Scalar, anywhere, maximum, minimum, where
 from torchprox.trust_region.subproblem import Step

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import Product
-from torchprox.core.space import Space
+from torchprox.core.space import Box, Space
 from torchprox.numerics import linalg
-from torchprox.trust_region.model import Box, QuadraticModel
+from torchprox.trust_region.model import QuadraticModel
 from torchprox.trust_region.per_problem import Mask, Scalar
 from torchprox.trust_region.subproblem import Step, damped_step
 

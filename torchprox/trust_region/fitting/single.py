@@ -11,6 +11,7 @@ from torchprox.core.distributed import Ranks
 from torchprox.core.graph import NoSecondDerivative
 from torchprox.core.oracle import BudgetSpent
 from torchprox.core.result import Status
+from torchprox.core.space import Box
 from torchprox.numerics import linalg
 from torchprox.trust_region import second_order
 from torchprox.trust_region.curvature import Source, checked_hessian
@@ -20,7 +21,7 @@ from torchprox.trust_region.fitting.model import DenseModel, SingularValues
 from torchprox.trust_region.fitting.oracle import ResidualOracle
 from torchprox.trust_region.fitting.uncertainty import uncertainty
 from torchprox.trust_region.iteration import Model, Trial
-from torchprox.trust_region.model import Box, ConjugateGradientModel
+from torchprox.trust_region.model import ConjugateGradientModel
 from torchprox.trust_region.newton import MAX_FORCING, cg_step_limits
 from torchprox.trust_region.options import FitOptions
 
