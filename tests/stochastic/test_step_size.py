@@ -75,7 +75,7 @@ def test_a_run_follows_the_manuals_equations(noise):
             s = min(c, max(b * c, s * math.exp(24 * d * f**2 * signal / (age + 35))))
             least, most = np.maximum(agreement, 0) ** 8 * lag / h, 0.125 * w / h
             weight = (1 - np.maximum(abs(agreement), mean_vote)) ** 4
-            weight *= (1 - r**2) / math.sqrt(k + 35) + 0.01
+            weight *= 16 * (1 - r**2) / (k + 35) + 0.01 * r**8
             own = np.minimum(s, most)
             beyond = np.maximum(offset - own * h, 0)
             backs = zip(np.minimum(1, d * f * pulls), differences(starts, xs))

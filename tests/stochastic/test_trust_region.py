@@ -57,10 +57,26 @@ def test_a_move_that_fails_is_taken_back_and_the_next_is_shorter(dtype, jump):
     assert 0 < optimizer.stats["step_size"] < first / 5
 
 
-@pytest.mark.parametrize(("scale", "steps"), [(1.0, 60), (1000.0, 600)], ids=["short", "far"])
-def test_it_needs_no_options_for_a_short_run_or_for_distant_weights(scale, steps):
-    x, truth, model = torch.randn(512, 10), scale * torch.randn(1, 10), nn.Linear(10, 1)
-    optimizer = StochasticTrustRegion(model.parameters())
+@pytest.mark.parametrize("seed", range(3))
+def test_it_needs_no_options_for_rounds_of_five_steps(seed):
+    torch.manual_seed(seed)
+    x = torch.randn(256, 100)
+    y = (x @ torch.randn(100, 10)).argmax(1)
+    model = nn.Sequential(nn.Linear(100, 32), nn.ReLU(), nn.Linear(32, 10))
+    for batches in torch.randint(256, (20, 5, 64)):
+        optimizer = StochasticTrustRegion(model.parameters())
+        for rows in batches:
+            optimizer.step(
+                closure_of(optimizer, lambda r=rows: nn.functional.cross_entropy(model(x[r]), y[r]))
+            )
+    assert nn.functional.cross_entropy(model(x), y) < 1.4  # chance is 2.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_needs_no_options_for_distant_weights(seed):
+    torch.manual_seed(seed)
+    x, truth, model = torch.randn(512, 10), 1000 * torch.randn(1, 10), nn.Linear(10, 1)
+    optimizer, steps = StochasticTrustRegion(model.parameters()), 600
     scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
     for batch in x[torch.randint(512, (steps, 64))]:
         optimizer.step(

@@ -17,7 +17,7 @@ _LARGEST_ENTRY = 3.0
 
 
 def direction(
-    piece: Piece, gradient: Tensor, rotation: Rotation | None, narrow: Tensor, eps: Tensor | float
+    piece: Piece, gradient: Tensor, rotation: Rotation | None, narrow: Tensor, eps: float
 ) -> Tensor:
     """Take in a gradient, and return the direction u of the step `x -= t u`.
 
@@ -29,7 +29,8 @@ def direction(
     root = stack.by_age(lambda step: (1 - beta2**step) ** 0.5)
     scale = root / stack.by_age(lambda step: 1 - beta1 ** (step + 1))
     if not rotation and mean.is_cpu and isinstance(scale, float) and beta1 >= 0.5:
-        return _fused(gradient, mean, square, (beta1, beta2), float(eps * root), scale)
+        assert isinstance(root, float)
+        return _fused(gradient, mean, square, (beta1, beta2), eps * root, scale)
 
     rotated = rotation.into_bases(narrow) if rotation else gradient
     square.mul_(beta2).addcmul_(rotated, rotated, value=1 - beta2)
@@ -59,7 +60,7 @@ def _fused(
     eps: float,
     scale: float,
 ) -> Tensor:
-    """The same in torch's fused kernel, which needs `eps` on the host.
+    """The same in torch's fused kernel.
 
     The look-ahead is a running mean with `beta1**2`, and the new mean follows from it.
     """

@@ -15,9 +15,7 @@ from torchprox.stochastic.pieces import Piece
 Prox = Callable[[Tensor, Any], Tensor]
 
 
-def metric_and_direction(
-    piece: Piece, direction: Tensor, eps: Tensor | float
-) -> tuple[Tensor, Tensor]:
+def metric_and_direction(piece: Piece, direction: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """The metric that suits the group's map, and Adam's `direction` changed over to it."""
     group = piece.stack.group
     square = piece.entry("exp_avg_sq") / (1 - group["betas"][1] ** piece.stack.step)

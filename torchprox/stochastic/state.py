@@ -178,7 +178,8 @@ class StateSpec:
         if saved is None and key in WEIGHT_COPIES:
             saved, copy = parameter.detach(), True
         if key in WEIGHT_COPIES:
-            saved, copy = finite_part(saved), False
+            # The largest float32, with which some mask a logit, overflows in bfloat16.
+            saved, copy = finite_part(saved).to(dtype).nan_to_num_(), False
         if saved is None and key in _UNLIMITED:
             saved = torch.full((), torch.inf, device=self.device)
         if saved is None and key.endswith("basis"):

@@ -43,11 +43,11 @@ def _iterate(
     own_rule = make_rule(automatic, reading) if automatic else None
     rules = [own_rule if stack.group["automatic"] else None for stack in stacks]
     clipping, usual = step_size.clipping(batch.eps_square, shared.gradient_avg_sq, batch.clock)
-    shared, eps, fraction = shared._replace(gradient_avg_sq=usual), usual.sqrt(), batch.weight
+    shared, fraction = shared._replace(gradient_avg_sq=usual), batch.weight
 
     # 2. The directions u. They are made as they are used, unless a lower bound needs all first.
     moves: list[Iterable[Move]] = [
-        _moves(stack, batch, eps, rule, replicas) for stack, rule in zip(stacks, rules)
+        _moves(stack, batch, usual, rule, replicas) for stack, rule in zip(stacks, rules)
     ]
     if batch.loss is not None and groups[0].get("lower_bound") is not None:
         moves = [[*own] for own in moves]
@@ -113,7 +113,7 @@ def take_step(
 
 
 def _moves(
-    stack: Stack, batch: Batch, eps: Tensor, rule: Rule | None, replicas: tuple[Ranks, ...]
+    stack: Stack, batch: Batch, eps_square: Tensor, rule: Rule | None, replicas: tuple[Ranks, ...]
 ) -> Iterator[Move]:
     """The directions. The rule and the average look at the weights before they move."""
     measures = rule is not None and rule.interval > 0
@@ -130,7 +130,7 @@ def _moves(
                 piece.add_scaled(anchor, lag, -rate)
         return Move(piece, found.u, found.metric, measured)
 
-    return map(observed, sweep(stack, batch, eps, replicas, measures))
+    return map(observed, sweep(stack, batch, eps_square, replicas, measures))
 
 
 def _fall(

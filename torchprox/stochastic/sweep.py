@@ -15,9 +15,10 @@ from torchprox.stochastic.pieces import Piece, pieces_of
 from torchprox.stochastic.rotation import Rotation
 from torchprox.stochastic.stacks import Stack, oldest, sum_over_shards
 
-# With eps=None, eps is this fraction of the recent gradients' typical entry. Without it, an
-# entry whose gradient is only rounding noise would move as fast as any other.
+# With eps=None, an entry of the gradient counts in the second moment as at least this fraction of
+# a typical one. Else an entry that is only rounding noise would move as fast as any other.
 _RELATIVE_EPS = 1e-5
+_EPS_PERIOD = 8  # that is added for this many steps at once, which spares a pass over the moment
 _TINY = 1e-30  # squared; keeps 0 / 0 out of a direction
 
 
@@ -105,15 +106,15 @@ class Direction(NamedTuple):
 def sweep(
     stack: Stack,
     batch: Batch,
-    usual_eps: Tensor,
+    eps_square: Tensor,
     replicas: tuple[Ranks, ...],
     remember: bool = False,
 ) -> Iterator[Direction]:
     """Directions come one at a time, so that each piece can move while it is still in the cache."""
     group, pieces, spec = stack.group, pieces_of(stack), stack.spec
-    eps: Tensor | float = max(group["eps"] or 0.0, _TINY**0.5)
-    if group["eps"] is None:
-        eps = float(usual_eps) if usual_eps.is_cpu else usual_eps.to(spec.device, spec.dtype)
+    eps, floor = max(group["eps"] or 0.0, _TINY**0.5), None
+    if group["eps"] is None and (batch.clock % _EPS_PERIOD == 0 or 1 in stack.steps):
+        floor = eps_square.to(spec.device, spec.dtype)
 
     def prepared(piece: Piece) -> tuple[Tensor, Rotation | None, Tensor]:
         gradient, turn = batch.gradient(piece), Rotation(piece) if stack.is_rotated else None
@@ -125,6 +126,8 @@ def sweep(
             turn.observe(narrow)  # type: ignore[union-attr]
         rotation.refresh(stack, batch.clock, replicas)
     for piece in pieces:
+        if floor is not None:
+            piece.entry("exp_avg_sq").add_(floor, alpha=1 - group["betas"][1] ** _EPS_PERIOD)
         yield _direction(piece, *(held.pop() if held else prepared(piece)), eps, remember)
 
 
@@ -133,7 +136,7 @@ def _direction(
     gradient: Tensor,
     turn: Rotation | None,
     narrow: Tensor,
-    eps: Tensor | float,
+    eps: float,
     remember: bool,
 ) -> Direction:
     earlier_mean = piece.entry("exp_avg").clone() if remember else None

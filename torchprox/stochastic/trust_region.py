@@ -30,7 +30,7 @@ from torchprox.stochastic.sweep import Batch, Direction
 _MOST_GROWTH = 2.0  # of the step at one test; a ratio near 0 or below says only that it is short
 _MOST_CUT = 10.0  # a step that is more than this too long is also taken back
 _TRUSTED_RATIO = 4.0  # below it one batch's ratio is noisy, and counts by its root
-_SEARCH_STEPS = 16  # but not in these first steps, which are far from the right length
+_SEARCH_STEPS = 16  # these first steps are far from the right length, so they change faster
 
 
 class RatioTest(Adaptation):
@@ -94,7 +94,8 @@ class RatioTest(Adaptation):
         decay = self._reading.decay
         ratio = like(self._ratio, age) / (decay or 1.0)
         power = torch.where((ratio > _TRUSTED_RATIO) | (self._step <= _SEARCH_STEPS), 1.0, 0.5)
-        factor = ratio.clamp(1 / _MOST_GROWTH, _MOST_CUT).pow(-power * decay**2)
+        growth = _MOST_GROWTH ** (2 if self._step <= _SEARCH_STEPS else 1)
+        factor = ratio.clamp(1 / growth, _MOST_CUT).pow(-power * decay**2)
         own, votes = torch.stack([factor, (1 - ratio).clamp(-1, 1)]), super()._verdict(sizes, age)
         factor, vote = torch.where(self._hidden.to(age.device), torch.stack(votes), own)
         return factor, vote
