@@ -109,10 +109,10 @@ def test_a_start_within_rounding_of_the_answer_is_no_plateau():
 
 
 def test_a_problem_that_needs_the_true_hessian_waits_for_no_other():
-    """The first starts at a saddle point, and the second never ends."""
+    """The first starts at a saddle point, and the second has very far to go."""
 
     def residuals(x):
-        return torch.stack([x[0].prod() - 1, (2 + x[1] ** 2).log().log1p().rsqrt().sum()])
+        return torch.stack([x[0].prod() - 1, x[1].log().sum() - 200])
 
     starts = torch.tensor([[0.0, 0], [1, 2]], dtype=F64)
     result = least_squares(residuals, starts, batched=True, max_iter=20)

@@ -89,7 +89,8 @@ def test_a_levenberg_marquardt_step_solves_the_damped_equations(batched, seed, s
     fit = torchprox.least_squares(
         lambda x: x @ torch.tensor(J).T - torch.tensor(y), x0[None], batched=batched, max_iter=1
     )
-    s, radius, g = fit.x[0].numpy() - x0, np.linalg.norm(scales * x0), J.T @ (J @ x0 - y)
+    scales = scales * np.minimum(max(abs(scales * x0)) / abs(scales * x0), 10)
+    s, radius, g = fit.x[0].numpy() - x0, 0.3 * np.linalg.norm(scales * x0), J.T @ (J @ x0 - y)
     undamped = np.linalg.solve(J.T @ J, -g)
     if np.linalg.norm(scales * undamped) <= radius:
         np.testing.assert_allclose(s, undamped, rtol=1e-7)
@@ -104,10 +105,10 @@ def test_a_levenberg_marquardt_step_solves_the_damped_equations(batched, seed, s
 
 
 def test_a_poor_step_is_bent_along_the_valley():
-    points, x0 = [], np.array([0.5, 0.25])
+    points, x0 = [], np.array([5.5, 5.25])  # far from 0, so that the first radius holds the step
 
     def residuals(x):
-        return [10 * (x[1] - x[0] ** 2), 0.7 - x[0]]
+        return [10 * (x[1] - 5 - (x[0] - 5) ** 2), 5.7 - x[0]]
 
     torchprox.least_squares(
         lambda x: points.append(x.detach().numpy()) or residuals(x), x0, max_iter=1

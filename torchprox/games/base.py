@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox.core.method import Method, State
 from torchprox.core.oracle import Oracle, Sample
 from torchprox.core.result import Record, Status
+from torchprox.core.rounding import COARSEST_EPS, SUM_EPSILONS
 from torchprox.core.steadiness import Steadiness
 from torchprox.core.verdict import confirm, product_terms, worst_error
 
@@ -88,7 +89,13 @@ class ZeroMethod(Method[S]):
 
     def is_small(self, state: S) -> bool:
         """Whether |F| passes its test."""
-        return state.residual <= self.tol * min(1.0, state.scale)
+        if state.residual <= self.tol * min(1.0, state.scale):
+            return True
+        # The norm of the entries' rounding grows with their number, which a default must allow for.
+        rounding = SUM_EPSILONS * min(self.field.eps, COARSEST_EPS) * (self._given_tol is None)
+        if not state.residual <= rounding * state.scale:
+            return False
+        return state.residual <= rounding * max(self.space.size**0.5, self.space.norm(state.x))
 
     def judge(self, state: S) -> None:
         """Set the status after an iteration."""
@@ -130,10 +137,10 @@ class ZeroMethod(Method[S]):
     def stop_at_rounding(self, state: S) -> None:
         """In large units rounding keeps |F| above `tol` even at a zero, so the entries decide."""
         state.status = Status.PRECISION_LIMIT
-        if self._entry_error(state, least_size=0.0) <= self.tol:
+        if self._entry_error(state, least_size=0.0, epsilons=SUM_EPSILONS) <= self.tol:
             self._confirm(state)
 
-    def _entry_error(self, state: S, least_size: float) -> float:
+    def _entry_error(self, state: S, least_size: float, epsilons: float = 1.0) -> float:
         """The worst entry of any operator, over how much it changes across the size of x."""
         x, eps, worst = state.x, self.field.eps, 0.0
         length = max(SECANT_LENGTH, math.sqrt(eps))
@@ -144,7 +151,7 @@ class ZeroMethod(Method[S]):
                 return (operator.evaluate(x + length * move).gradient - image) / length
 
             terms = product_terms(self.space, secant, x.abs() + least_size)
-            rounding = self.space.max_abs(terms) * eps / max(self.tol, eps)
+            rounding = self.space.max_abs(terms) * epsilons * eps / max(self.tol, eps)
             worst = max(worst, worst_error(self.space, image, terms, rounding))
         return worst
 

@@ -66,13 +66,17 @@ class GameField(Oracle):
 
 
 class FunctionField(Oracle):
-    """A user's operator F, or `x - J(x, 1)` for a resolvent J. A sample's value is |F(x)|."""
+    """A user's operator F, or `x - J(x, 1)` for a resolvent J. A sample's value is |F(x)|.
+
+    Attributes:
+        is_negated: Whether it stands for -F, which has the same zeros.
+    """
 
     def __init__(self, function: Callable[..., Any], space: Space, meter: Meter) -> None:
         super().__init__(space, meter)
         self.is_resolvent = _resolves(function)
         self._function = with_callers_autocast(function, space.device)
-        self._past_start = False
+        self._past_start = self.is_negated = False
 
     def _apply(self, x: Tensor, *step: float) -> Tensor:
         self.meter.charge(gradient=False)
@@ -90,7 +94,7 @@ class FunctionField(Oracle):
 
     def evaluate(self, x: Tensor) -> Sample:
         image = x - self._apply(x, 1.0) if self.is_resolvent else self._apply(x)
-        return Sample(norm := self.space.norm(image), image, norm)
+        return Sample(norm := self.space.norm(image), -image if self.is_negated else image, norm)
 
     def resolve(self, x: Tensor, gamma: float) -> Tensor | None:
         point = self._apply(x, gamma)

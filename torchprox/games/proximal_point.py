@@ -31,7 +31,7 @@ _MAX_ATTEMPTS = 30  # by then gamma has fallen 1e12-fold
 _MAX_GAMMA = 1e4  # longer steps gain nothing, and their equation is harder to solve
 _MAX_GAMMA_PER_BATCH = 4.0  # longer steps would fit one batch's noise
 _LIPSCHITZ_DECAY = 0.5  # L falls no faster than this, so that it stays positive where F is flat
-_RUNAWAY = 100.0  # growth of |F| that shows a wrong gamma; for a monotone F it never grows
+RUNAWAY = 100.0  # growth of |F| that shows a wrong gamma; for a monotone F it never grows
 _WINDOW_MARGIN = 1.5  # keeps gamma off the edge of the window, as condition (iv) asks
 
 # A cycle is closed if its net move is this small beside its longest step, or is only rounding.
@@ -93,6 +93,8 @@ class _Point(NamedTuple):
 
 class ProximalPointMethod(ZeroMethod[ProximalPointState]):
     """One iteration is one cycle of the control, so with one operator it is one step."""
+
+    rise_for_long_step = RUNAWAY
 
     def __init__(
         self,
@@ -166,7 +168,9 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
         if not 0 < at_x.gradient_norm < math.inf:
             return None
         if not state.lipschitz[index]:
-            self._probe_lipschitz(state, index, x, at_x)
+            cosine = self._probe_lipschitz(state, index, x, at_x)
+            if self.orient(state, index, cosine):
+                at_x = at_x._replace(gradient=-at_x.gradient)
         lipschitz = float(state.lipschitz[index])
         loose = self._single and given is None and self._options.relaxation is None
         accuracy = _LOOSE_ACCURACY if loose else _TIGHT_ACCURACY
@@ -176,12 +180,16 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
             if found is None:
                 continue
             u, at_u = found
-            if given or at_u.gradient_norm <= _RUNAWAY * at_x.gradient_norm:
+            if given or at_u.gradient_norm <= RUNAWAY * at_x.gradient_norm:
                 slope = self.secant_slope(u - x, at_u.gradient - at_x.gradient)
                 state.lipschitz[index] = max(_LIPSCHITZ_DECAY * lipschitz, slope)
                 state.gammas[index], state.step_size = _GROWTH * gamma, gamma
                 return _Point(u, at_u)
         return None
+
+    def orient(self, state: ProximalPointState, index: int, cosine: float) -> bool:
+        """Whether to negate an operator, given how it rises. A game's signs are its meaning."""
+        return False
 
     def _gammas_to_try(
         self, state: ProximalPointState, n: int, index: int, at_x: Sample
@@ -190,7 +198,8 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
         steady = state.steadiness.credit > 0
         longest = (_MAX_GAMMA if steady else _MAX_GAMMA_PER_BATCH) / float(state.lipschitz[index])
         # A zero that repels short steps attracts long ones.
-        runs_away = steady and self._single and at_x.gradient_norm > _RUNAWAY * state.best_residual
+        has_risen = at_x.gradient_norm > self.rise_for_long_step * state.best_residual
+        runs_away = steady and self._single and has_risen
         first = longest if runs_away else min(float(state.gammas[index]), longest)
         least = self._options.least_gamma(n)
         gammas = {max(first * _SHRINKAGE**attempt, least) for attempt in range(_MAX_ATTEMPTS)}
@@ -198,17 +207,23 @@ class ProximalPointMethod(ZeroMethod[ProximalPointState]):
 
     def _probe_lipschitz(
         self, state: ProximalPointState, index: int, x: Tensor, at_x: Sample
-    ) -> None:
-        """Estimate L from one secant. The first gamma is 1 / L, which suits F in any units."""
+    ) -> float:
+        """Estimate L from one secant. The first gamma is 1 / L, which suits F in any units.
+
+        Returns the cosine between the secant's move and the change of F.
+        """
         field, size = self.fields[index], self.space.norm(x)
         length = max(SECANT_LENGTH, math.sqrt(field.eps)) * (1 + size)
         near = field.evaluate(torch.add(x, at_x.gradient, alpha=-length / at_x.gradient_norm))
-        slope = self.space.norm(near.gradient - at_x.gradient) / length
+        change = near.gradient - at_x.gradient
+        square, fall = self.space.dots((change, change), (change, at_x.gradient))
+        slope = math.sqrt(square) / length
         if not 0 < slope < math.inf:
             slope = at_x.gradient_norm / state.start_norm
         state.lipschitz[index], state.gammas[index] = slope, 1 / slope
         # Beside a zero, |F| alone would give a scale that rounding cannot meet.
         state.scale = max(state.scale, slope * size)
+        return -fall / (slope * length * at_x.gradient_norm)
 
     def _evaluate_all(self, x: Tensor) -> Sample:
         """The first operator's sample, with the largest norm of all."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+
 from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.options import accept, check_choice, parse, select, warn_ineffective
 from torchprox.core.oracle import FunctionOracle
@@ -10,6 +12,7 @@ from torchprox.core.result import Dual, Point, Result
 from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.games.constrained import ConstrainedField
+from torchprox.games.either_sign import EitherSign
 from torchprox.games.extragradient import ExtragradientMethod, ExtragradientOptions
 from torchprox.games.fields import FunctionField, GameField, on_rows
 from torchprox.games.proximal_point import ProximalPointMethod, ProximalPointOptions
@@ -99,7 +102,9 @@ def find_zero(
     if not batched:
         space = Space.of(x0)
         fields = [FunctionField(operator, space, meter) for operator in operators]
-        method = ProximalPointMethod(fields, options, control)
+        # A given gamma or rho describes the operators as they are.
+        kind = EitherSign if gamma is rho is None else ProximalPointMethod
+        method = kind(fields, options, control)
         cycles = _MAX_ITER * min(len(fields), _MAX_ITER_FACTOR)
         result = drive(method, space.gather(), run, default_max_iter=cycles)
         if not differentiable:
@@ -109,7 +114,10 @@ def find_zero(
     if batched:
         result = drive_batch(BatchedZero(images, players, meter, options.tol), run)
     # A common zero is a zero of the sum, which is a square system.
-    conditions = Conditions(players, lambda x: images(x).sum(1), is_field=True)
+    signs = [1] * len(operators) if batched else [-1 if own.is_negated else 1 for own in fields]
+    conditions = Conditions(
+        players, lambda x: sum(map(torch.mul, images(x).unbind(1), signs)), is_field=True
+    )
     return attach(result, conditions) if differentiable else result
 
 

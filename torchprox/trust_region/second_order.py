@@ -15,9 +15,10 @@ from torchprox.core.oracle import Product
 from torchprox.core.space import Space
 from torchprox.core.verdict import product_terms, worst_error
 from torchprox.numerics.lanczos import probe_spectrum
+from torchprox.trust_region.inflection import pass_inflection, suspects
 from torchprox.trust_region.iteration import MAX_REJECTIONS, IterationState, TrustRegionIteration
 from torchprox.trust_region.model import ConjugateGradientModel, free_mask, restrict
-from torchprox.trust_region.plateau import flat_variables, hides_descent, leave_plateau
+from torchprox.trust_region.plateau import flat_variables, hides_descent, leave_plateau, revive
 from torchprox.trust_region.subproblem import Step
 
 Iteration = TrustRegionIteration[Any]
@@ -52,11 +53,18 @@ class Verdict(NamedTuple):
 
 
 def check(
-    method: Iteration, state: IterationState, hessian: Product, noise: float, *, passed: bool
+    method: Iteration,
+    state: IterationState,
+    hessian: Product,
+    noise: float,
+    *,
+    passed: bool,
+    is_fit: bool = False,
 ) -> Verdict:
     """Examine a point that `passed` the method's own test, or at which it seems to be stuck.
 
-    Curvature below `noise` times the Hessian's norm counts as none.
+    Curvature below `noise` times the Hessian's norm counts as none. With `is_fit`, a variable whose
+    effect has faded away also makes the point a plateau.
     """
     model = _BalancedModel(method, state, hessian)
     stationary = model.error <= method.tol
@@ -70,7 +78,11 @@ def check(
         flat = flat_variables(method, state, model.terms)
         moved = follow_negative_curvature(method, state, hessian, noise, model.scales)
         moved = moved or leave_plateau(method, state, flat)
-        on_plateau = not moved and hides_descent(method, state, flat & ~model.noisy, hessian)
+        moved = moved or pass_inflection(method, state, model.suspects(), model.negligible)
+        flat &= ~model.noisy
+        if is_fit and not moved:
+            moved, on_plateau = revive(method, state, flat)
+        on_plateau = on_plateau or (not moved and hides_descent(method, state, flat, hessian))
     return Verdict(moved, model.error, on_plateau, model.largest_scale**2)
 
 
@@ -160,6 +172,7 @@ class _BalancedModel:
         scales, measured, zero = equilibrate(space, restrict(hessian, _free(method, state)))
         self.noisy, self.largest_scale = ~(measured | zero), space.max_abs(measured * scales)
         size = space.norm(state.x * measured * scales)
+        self._blank, self._newton_step = zero & (state.gradient == 0), space.zeros()
 
         # All of an entry's terms vanish where its answer is 0. It then passes once it offers a gain
         # of `resolution**2` times f, or times the run's decrease if the gradient's norm is small.
@@ -182,6 +195,9 @@ class _BalancedModel:
         rounding = method.oracle.eps * (size + math.sqrt(space.size * abs(state.value)))
         self._target = max(_FORCING * self._norm, rounding)
 
+    def suspects(self) -> list[Tensor]:
+        return suspects(self._method, self._state, self._newton_step, self._blank)
+
     def try_newton_step(self, least_gain: float) -> bool:
         """Take Newton's step or a shorter one, if that gains more than `least_gain`."""
         method, state, space, radius = self._method, self._state, self._method.space, self._radius
@@ -192,6 +208,8 @@ class _BalancedModel:
                 target=self._target,
                 max_steps=min(_CG_STEPS_PER_VARIABLE * space.size, _MAX_CG_STEPS),
             ).step(radius)
+            if not step.on_boundary:
+                self._newton_step = step.vector
             if not step.predicted_reduction > least_gain:
                 break
             allowed = space.norm(step.vector) <= method.max_radius

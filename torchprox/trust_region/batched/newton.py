@@ -20,6 +20,7 @@ from torchprox.numerics.jacobian import jacobians, pull_back
 from torchprox.numerics.stacks import probe_like, times
 from torchprox.trust_region.batched.cholesky import Cholesky
 from torchprox.trust_region.batched.oracle import BatchOracle, RowSpace
+from torchprox.trust_region.inflection import pass_inflection, suspects
 from torchprox.trust_region.iteration import (
     TINY,
     IterationState,
@@ -29,7 +30,7 @@ from torchprox.trust_region.iteration import (
 )
 from torchprox.trust_region.options import TrustRegionOptions
 from torchprox.trust_region.per_problem import Scalar, anywhere, negate, where
-from torchprox.trust_region.plateau import flat_variables, hides_descent, leave_plateau
+from torchprox.trust_region.plateau import flat_variables, hides_descent, leave_plateau, revive
 from torchprox.trust_region.subproblem import BOUNDARY_TOL, Step, damped_step
 
 _FIRST_RADIUS = 10.0  # times the diagonal's own step; with less, a quadratic takes a round more
@@ -178,10 +179,12 @@ class BatchNewton(TrustRegionIteration[BatchNewtonState]):
     # The verdict
 
     def is_negligible(self, state: BatchNewtonState, step: Step) -> Tensor:
+        return step.predicted_reduction <= self.tol * state.value.abs() + self._floor(state)
+
+    def _floor(self, state: BatchNewtonState) -> Tensor:
         decrease = (state.first_value - state.value).clamp_min(0)
         terms = self.space.dot(self.current.local.terms, state.x.abs())
-        floor = self.resolution**2 * (terms + decrease) + self.rounding(state)
-        return step.predicted_reduction <= self.tol * state.value.abs() + floor
+        return self.resolution**2 * (terms + decrease) + self.rounding(state)
 
     def verify(self, state: BatchNewtonState, model: Model, passed: Tensor, stuck: Tensor) -> bool:
         space, local = self.space, self.current.local
@@ -198,17 +201,29 @@ class BatchNewton(TrustRegionIteration[BatchNewtonState]):
                 state.end(far & ~face.has_full_rank(), Status.UNBOUNDED)
             # Negative curvature is no objection once every step along it has failed.
             solved = stationary & (stuck | (passed & face.inverse(0.0)[1]))
-            state.suspend(solved & space.any(flat_variables(self, state, local.terms)))
+            doubts = flat_variables(self, state, local.terms), *self._suspects(state, face)
+            state.suspend(solved & space.any(torch.cat(doubts, 1) != 0))
             state.end(solved, Status.CONVERGED)
         return False
+
+    def _suspects(self, state: BatchNewtonState, face: Cholesky) -> list[Tensor]:
+        slope = self.current.local.slope
+        blank = (state.gradient == 0) & (face.matrices == 0).all(2)
+        return suspects(self, state, -face.inverse(0.0)[0](slope).nan_to_num(0.0, 0.0, 0.0), blank)
 
     def check_plateaus(self, state: BatchNewtonState) -> None:
         """Decide on the suspended problems, which are solved unless they are on a plateau."""
         suspended, local = state.suspended, self.current.local
         flat = flat_variables(self, state, local.terms) & suspended
         staying = suspended & negate(leave_plateau(self, state, flat))
+        rays = [ray * staying for ray in self._suspects(state, Cholesky(local.face, self.noise))]
+        staying = staying & negate(pass_inflection(self, state, rays, self._floor(state)))
+        faded = False
+        if self._is_fit:
+            moved, faded = revive(self, state, flat & staying)
+            staying = staying & negate(moved)
         state.resume()
-        concave = hides_descent(self, state, flat, lambda v: times(local.face, v))
+        concave = faded | hides_descent(self, state, flat, lambda v: times(local.face, v))
         state.end(staying & concave, Status.STALLED)
         state.end(staying, Status.CONVERGED)
 

@@ -18,6 +18,7 @@ from torchprox.core.verdict import worst_error
 from torchprox.numerics.stacks import times
 from torchprox.trust_region.curvature import Source
 from torchprox.trust_region.fitting.model import DenseModel, Sizes
+from torchprox.trust_region.fitting.runaway import Runaway
 from torchprox.trust_region.iteration import (
     TINY,
     IterationState,
@@ -31,6 +32,8 @@ from torchprox.trust_region.subproblem import Step
 
 _ACCEPT_RATIO, _EXPAND_FACTOR = 1e-4, 2.0  # MINPACK's: a Jacobian is dear, so any decrease is kept
 _FEW_VARIABLES = 32  # a model this small is no network, whatever its tensors' shapes
+_FIRST_RADIUS = 0.3  # of the scaled start; a step as long as that could turn a variable's sign
+_MOST_RESTRAINT = 10.0  # on a scale; without a limit, a variable near 0 could not move
 _VISIBLE = 1e3  # the first radius allows a gain of at least this many rounding errors
 _NOISY_COLUMN = 1e-4  # two ways of computing a column disagree this much if it is rounding error
 _NOISE_MARGIN = 10  # times the root of the machine epsilon, where that is more
@@ -38,6 +41,10 @@ _MAX_CORRECTIONS = 6  # of one step; together they cost about as much as the Jac
 _LONGEST_CORRECTION = 0.5  # of the step; a longer one means that second order does not describe it
 _ZERO_MARGIN = 10  # residuals this far below the resolution of their terms count as 0
 _COARSEST_EPS = 1e-7  # in half precision, a fall by the epsilon squared would prove too little
+_NO_MINIMUM = (
+    " A fit also ends so where its parameters run off to infinity, or where a part of the model has"
+    " faded out of the data. Then try another start, or bounds."
+)
 
 
 @dataclass(kw_only=True)
@@ -71,12 +78,14 @@ class LevenbergMarquardtMethod(TrustRegionIteration[FitState]):
         )
         super().__init__(oracle, rules, box)
         self._scaling = options.scaling
+        self._runaway = Runaway()
 
     def init(self, x: Tensor) -> FitState:
         gradient, scales, terms = (torch.zeros_like(x) for _ in range(3))
         return FitState(x=x, gradient=gradient, scales=scales, terms=terms)
 
     def begin(self, state: FitState) -> None:
+        self._runaway = Runaway()
         state.first_residual = state.last_residual = 1.0
         state.residual = where(state.residual > 0, 1.0, state.residual)  # the terms are not known
 
@@ -110,10 +119,15 @@ class LevenbergMarquardtMethod(TrustRegionIteration[FitState]):
         # keeps it visible in the factorisation after a start at which it was enormous.
         norms, scaled, fresh = norms * real, self._scales_columns(rows), state.radius == 0
         remembered = where(fresh, norms, state.scales.clamp(norms, norms / math.sqrt(space.eps)))
+        # A variable with a small part in the fit would leap, across a pole or onto a plateau.
+        parts = norms * state.x.abs()
+        restraint = (space.max_abs(parts) / parts).nan_to_num(1.0, 1.0).clamp_max(_MOST_RESTRAINT)
+        remembered = remembered.maximum(norms * restraint)
         state.scales = remembered if scaled else torch.ones_like(norms)
         if anywhere(fresh):
             size, misfit = space.norm(state.x * state.scales), (2 * state.value) ** 0.5
-            first = maximum(size, _VISIBLE * self.oracle.eps * misfit)
+            share = _FIRST_RADIUS if scaled else 1.0
+            first = maximum(share * size, _VISIBLE * self.oracle.eps * misfit)
             first = where(size > 0, first, misfit if scaled else 1.0)
             state.radius = where(fresh, first, state.radius)
         return real
@@ -172,8 +186,24 @@ class LevenbergMarquardtMethod(TrustRegionIteration[FitState]):
         regular = regular & state.settled
         solved = vanished | (passed & (regular | (state.value <= self._zero(state))))
         state.end(solved, Status.CONVERGED)
+        state.end(self._runs_away(state, model, passed | stuck), Status.STALLED)
         doubtful = state.running & (passed | (stuck & state.steadiness.trusted))
         return anywhere(doubtful) and self.check_with_hessian(state, doubtful, passed)
+
+    def _runs_away(self, state: FitState, model: Model, ending: Mask) -> Mask:
+        if not isinstance(model, DenseModel):
+            return False
+        size = self.space.norm(state.x)
+        if anywhere(doubled := state.running & self._runaway.has_doubled(size)):
+            promise = model.step(state.radius + math.inf).predicted_reduction
+            after = self._runaway.after_doubling(size, state.value, promise)
+            self._runaway = where(doubled, after, self._runaway)
+        under_way = self._runaway.is_under_way(state.value)
+        far = size > self.space.horizon * state.start_size
+        return (ending & (under_way | far)) | (under_way & self._runaway.is_hopeless)
+
+    def explain(self, state: FitState) -> str:
+        return super().explain(state) + _NO_MINIMUM * (state.status is Status.STALLED)
 
     @abc.abstractmethod
     def check_with_hessian(self, state: FitState, doubtful: Mask, passed: Mask) -> Mask:

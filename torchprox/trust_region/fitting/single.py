@@ -72,8 +72,7 @@ class SingleFit(LevenbergMarquardtMethod):
 
     def build_model(self, state: FitState) -> Model:
         jacobian, space, ranks = self.current.local, self.space, self.oracle.ranks
-        rows = len(jacobian.residuals)
-        rows = rows if ranks.size == 1 else int(ranks.sum(space.to_device([rows])).item())
+        rows = self._rows()
         if self._is_dense(rows):
             matrix = jacobian.weighted(self._matrix(state).T).T
             real = self.measure(state, jacobian.sizes(matrix), rows)
@@ -94,6 +93,11 @@ class SingleFit(LevenbergMarquardtMethod):
             **cg_step_limits(self, state),
         )
 
+    def _rows(self) -> int:
+        """The residuals on all ranks."""
+        rows, ranks = len(self.current.local.residuals), self.oracle.ranks
+        return rows if ranks.size == 1 else int(ranks.sum(self.space.to_device([rows])).item())
+
     def _is_dense(self, rows: int) -> bool:
         columns = self.space.size
         fits = rows * columns <= _MAX_DENSE_ENTRIES and min(rows, columns) <= _MAX_DENSE_SIDE
@@ -111,7 +115,8 @@ class SingleFit(LevenbergMarquardtMethod):
             with contextlib.suppress(NoSecondDerivative):
                 autograd = self.oracle.expand(state.x, inspect=True)[1]
         hessian, noise = checked_hessian(self.oracle, state.x, state.gradient, autograd)
-        verdict = second_order.check(self, state, hessian, noise, passed=passed)
+        is_fit = self._scales_columns(self._rows())
+        verdict = second_order.check(self, state, hessian, noise, passed=passed, is_fit=is_fit)
         if verdict.moved:
             return True
         if verdict.on_plateau:
