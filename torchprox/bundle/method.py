@@ -191,6 +191,9 @@ class BundleMethod(Method[BundleState]):
         certificate, was_convex = stopping.measure_residual(model, state), state.convex
         if state.residual <= model.tol:
             if lower := stopping.find_counterexample(model, state, certificate):
+                if not lower.usable:
+                    state.status = Status.STALLED
+                    return
                 descend(model, state, lower)
                 stopping.measure_residual(model, state)
                 return

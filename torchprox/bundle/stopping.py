@@ -65,7 +65,8 @@ def _entrywise_variation(model: Model, state: BundleState, weights: np.ndarray) 
 def find_counterexample(model: Model, state: BundleState, certificate: Candidate) -> Trial | None:
     """Check a claimed optimum by trying a few points that the test says nothing about.
 
-    Returns a clearly lower point, or None if the claim stands.
+    Returns a clearly lower point, or None if the claim stands. Where the edge of f's domain blocks
+    every step that could tell, it returns the trial that was not finite.
     """
     if state.convex and (trial := _try_without_convexity(model, state)):
         return trial
@@ -143,14 +144,16 @@ def _try_without_convexity(model: Model, state: BundleState) -> Trial | None:
 def _try_longer_steps(model: Model, state: BundleState, certificate: Candidate) -> Trial | None:
     """The test's step size knows only the moves made so far, and the answer may be far away."""
     decrease, step_size = clear_decrease(model, state), certificate.step_size
+    is_first = True
     for _ in range(_DISTANT_TRIALS):
         step_size *= _DISTANT_GROWTH
         candidate = model.solve(state, step_size, start=state.test_weights)
         if candidate.predicted > _LEAST_PREDICTED * decrease:
             trial = model.try_candidate(state, candidate, step_size)
-            if trial.is_below(state.value - decrease):
+            if trial.is_below(state.value - decrease) or (is_first and not trial.usable):
                 return trial
             model.add_cut(state, trial)
+            is_first = False
     return None
 
 

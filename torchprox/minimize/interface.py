@@ -17,6 +17,7 @@ from torchprox.layers.decorator import layer
 from torchprox.layers.implicit import Conditions, attach
 from torchprox.layers.players import Players
 from torchprox.minimize.automatic import Automatic
+from torchprox.minimize.edges import Sphere, without_edges
 from torchprox.minimize.smoothness import InspectedOracle
 from torchprox.multipliers import lagrangian_conditions, minimize_multipliers
 from torchprox.multipliers.options import MultiplierOptions
@@ -196,18 +197,13 @@ def minimize(
     if multipliers is not None and method != "multipliers":
         raise ValueError("multipliers belong to constraints; give equality or inequality too.")
     run = Run(max_iter, max_evals, callback, progress, max_time)
-    if batched:
-        if method not in (None, "trust-region") or options:
-            raise ValueError(
-                "batched=True is for a smooth fun with bounds or a prox, and takes no method's "
-                "options. For linear constraints use solve_saddle, which has batched=True too."
-            )
-        side = _term(Rows(x0, batched=True), prox, bounds)
-        conditions = _conditions(fun, side, may_kink=False)
-        batch = BatchedMinimize(conditions.function, conditions.players, run.meter(), tol)
-        result = drive_batch(batch, run)
-        return attach(result, conditions) if differentiable else result
+    if batched and (method not in (None, "trust-region") or options):
+        raise ValueError(
+            "batched=True is for a smooth fun with bounds or a prox, and takes no method's "
+            "options. For linear constraints use solve_saddle, which has batched=True too."
+        )
     _check_options_suit(options, method, with_prox=prox is not None)
+    may_change_variables = prox is not None and method != "bundle" and not options
     options["tol"] = tol
     if method == "multipliers":
         if prox is not None:
@@ -219,19 +215,34 @@ def minimize(
             options["multipliers"] = multipliers
         functions = {"fun": fun, "equality": equality, "inequality": inequality}
         result = minimize_multipliers(functions, x0, bounds, run, options)
+        result.info.setdefault("method", method)
+        if not differentiable:
+            return result
+        side = Term(Rows(x0, batched=False), None, bounds)
+        return attach(result, lagrangian_conditions(functions, side, result))
+
+    meter, sphere = run.meter(), None
+    side = solved = _term(Rows(x0 if batched else Space.of(x0), batched=batched), prox, bounds)
+    if may_change_variables and (other := without_edges(fun, side, meter)) is not None:
+        if isinstance(other, Sphere):
+            sphere, fun, run = other, other.objective(fun), other.watched(run)
+            side = solved = Term(Rows(sphere.start, batched=batched))
+        else:
+            solved, bounds = Term(side.rows), other
+    if batched:
+        conditions = _conditions(fun, side, may_kink=False)
+        batch = BatchedMinimize(conditions.function, conditions.players, meter, tol)
+        result = drive_batch(batch, run)
     else:
-        space = Space.of(x0)
-        oracle, box = InspectedOracle(fun, space, run.meter()), space.box(bounds)
-        term = None if prox is None else _term(Rows(space, batched=False), prox, bounds)
+        space = side.rows.space
+        oracle, box = InspectedOracle(fun, space, meter), space.box(bounds)
+        term = solved if any(item is not None for item in solved.maps) else None
         methods: Any = {None: Automatic, "bundle": bundle_method, "trust-region": smooth_method}
         result = drive(methods[method](oracle, options, box, term), space.gather(), run)
-    result.info.setdefault("method", method)
-    if not differentiable:
-        return result
-    side = Term(Rows(x0, batched=False), prox, bounds)
-    if method == "multipliers":
-        return attach(result, lagrangian_conditions(functions, side, result))
-    return attach(result, _conditions(fun, side, may_kink=result.info["method"] == "bundle"))
+        result.info.setdefault("method", method)
+        conditions = _conditions(fun, side, may_kink=result.info["method"] == "bundle")
+    result = attach(result, conditions) if differentiable else result
+    return sphere.answer(result) if sphere else result
 
 
 def _conditions(fun: Callable[[Any], Any], side: Term, *, may_kink: bool) -> Conditions:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ class Map:
 
     _is_resolvent = True  # tells `find_zero`
     _dim: int | None = None
+    _is_ordered = False  # whether it compares entries, and so refuses complex ones
     _derives = False  # whether `_prepare` returns other tensors than it is given
     _source: Sequence[Tensor] = ()  # what those were derived from
 
@@ -55,20 +57,22 @@ class Map:
             raise TypeError(f"{type(self).__name__} acts on one tensor; got {type(x).__name__}.")
         if not (x.is_floating_point() or x.is_complex()):
             raise TypeError(f"{type(self).__name__} needs a floating-point tensor; got {x.dtype}.")
+        if x.is_complex() and self._is_ordered:
+            raise TypeError(f"{type(self).__name__} needs real numbers, to order; got {x.dtype}.")
         key, learned = (x.device, x.dtype), self._is_learned
         attached = learned and x.requires_grad and torch.is_grad_enabled()
         if learned and self._derives:
-            given = [p.cpu().double() for p in self._given]
+            given = [_widened(p) for p in self._given]
             if attached:
-                return [p.to(x.dtype).to(x.device) for p in self._prepare(*given)]
+                return [_beside(p, x) for p in self._prepare(*given)]
             if not (self._source and all(map(torch.equal, given, self._source))):
                 self._read()
         if key not in self._copies:
-            self._copies[key] = [p.to(x.dtype).to(x.device) for p in self._parameters]
+            self._copies[key] = [_beside(p, x) for p in self._parameters]
         if self._derives or not learned:
             return self._copies[key]
         return [
-            (own if attached else own.detach()).to(x) if own.requires_grad else copy
+            _beside(own if attached else own.detach(), x) if own.requires_grad else copy
             for own, copy in zip(self._given, self._copies[key])
         ]
 
@@ -78,7 +82,7 @@ class Map:
 
     def value(self, x: Tensor) -> Tensor:
         """Return the function's value at `x` as a scalar tensor. For a set it is always 0."""
-        return x.new_zeros(()) if (terms := self._terms(x)) is None else terms.sum()
+        return x.real.new_zeros(()) if (terms := self._terms(x)) is None else terms.sum()
 
     def _terms(self, x: Tensor) -> Tensor | None:
         """What `value` adds up; None for a set."""
@@ -111,8 +115,20 @@ class Sized(Map):
 
 def on_host(value: Any) -> Tensor:
     if isinstance(value, Tensor):
-        return value.detach().cpu().double()
-    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        return _widened(value.detach())
+    dtype = torch.complex128 if np.iscomplexobj(value) else torch.float64
+    return torch.as_tensor(value, dtype=dtype, device="cpu")
+
+
+def _widened(x: Tensor) -> Tensor:
+    return x.cpu().to(torch.promote_types(x.dtype, torch.float64))
+
+
+def _beside(parameter: Tensor, x: Tensor) -> Tensor:
+    """On the device of x and in its precision. A real parameter stays real."""
+    if parameter.is_complex() and not x.is_complex():
+        raise TypeError(f"A map with complex parameters needs a complex tensor; got {x.dtype}.")
+    return parameter.to(x.dtype if parameter.is_complex() else x.dtype.to_real()).to(x.device)
 
 
 def as_rows(x: Tensor) -> Tensor:

@@ -16,7 +16,8 @@ class L1(Sized):
 
         sign(x) max(|x| - step weight, 0)
 
-    See Parikh and Boyd, https://web.stanford.edu/~boyd/papers/prox_algs.html.
+    A complex entry keeps its phase. See Parikh and Boyd,
+    https://web.stanford.edu/~boyd/papers/prox_algs.html.
 
     Args:
         weight: A number that is not negative, or a tensor of them that broadcasts against `x`.
@@ -35,6 +36,10 @@ class L1(Sized):
 
     def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
         threshold = step * self._like(x)[0]
+        if x.is_complex():
+            return x * (
+                1 - threshold / x.abs().clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+            ).clamp_min(0)
         return x - clip(x, -threshold, threshold)
 
     def _terms(self, x: Tensor) -> Tensor:
@@ -118,7 +123,7 @@ class NuclearNorm(Sized):
         return weighted.sum(-1) + 0 * x.abs().sum((-2, -1))
 
     def _weight(self, x: Tensor) -> Tensor:
-        weight = self._like(x)[0].real
+        weight = self._like(x)[0]
         if x.ndim < 2 or weight.ndim > x.ndim - 2:
             raise ValueError(
                 "NuclearNorm needs a matrix or a stack of them, with at most one weight for each; "

@@ -18,6 +18,8 @@ from torchprox.prox.base import (
     require,
 )
 
+_SINGLE = torch.float32, torch.complex64
+
 
 def _totals(sizes: Tensor, x: Tensor, dim: int | None, name: str) -> Tensor:
     """`per_slice`, refusing sizes that would vary within a slice."""
@@ -65,7 +67,7 @@ class Box(Map):
         tensor([0.0000, 0.5000, 1.0000])
     """
 
-    _entrywise = True
+    _entrywise = _is_ordered = True
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         super().__init__(
@@ -170,6 +172,8 @@ class Simplex(_SlicedSet):
         tensor([0.7500, 0.2500, 0.0000])
     """
 
+    _is_ordered = True
+
     def __init__(self, total: Any = 1.0, *, dim: int | None = None) -> None:
         super().__init__(total)
         self._dim = dim
@@ -209,7 +213,7 @@ class L1Ball(_SlicedSet):
         self._dim = dim
 
     def _project(self, x: Tensor, dim: int | None, *parameters: Tensor) -> Tensor:
-        radius, sizes = _totals(parameters[0].real, x, dim, "radius"), x.abs()
+        radius, sizes = _totals(parameters[0], x, dim, "radius"), x.abs()
         inside = sizes.sum(dim, keepdim=True) <= radius
         return torch.where(inside, x, x.sgn() * _onto_simplex(sizes, radius, dim))
 
@@ -249,15 +253,15 @@ class Halfspace(Map):
         normal, offset = self._like(x)
         if normal.shape != x.shape:
             raise ValueError(f"normal has shape {tuple(normal.shape)}, and x {tuple(x.shape)}.")
-        return x - ((normal * x).sum() - offset).clamp_min(0) * normal
+        return x - ((normal.conj() * x).real.sum() - offset).clamp_min(0) * normal
 
     def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
         normal, offset = self._like(x)
         if normal.shape not in (x.shape, x.shape[1:]):
             raise ValueError(f"normal has shape {tuple(normal.shape)}, and x {tuple(x.shape)}.")
         normals = as_rows(normal.expand_as(x))
-        excess = ((normals * as_rows(x)).sum(1) - offset.flatten()).clamp_min(0)
-        return x - (normals * (excess / normals.square().sum(1))[:, None]).view(x.shape)
+        excess = ((normals.conj() * as_rows(x)).real.sum(1) - offset.flatten()).clamp_min(0)
+        return x - (normals * (excess / normals.abs().square().sum(1))[:, None]).view(x.shape)
 
 
 class Affine(Map):
@@ -285,7 +289,7 @@ class Affine(Map):
     _derives = True
 
     def __init__(self, matrix: Any, target: Any) -> None:
-        narrow = any(getattr(value, "dtype", None) == torch.float32 for value in (matrix, target))
+        narrow = any(getattr(value, "dtype", None) in _SINGLE for value in (matrix, target))
         self._eps = torch.finfo(torch.float32 if narrow else torch.float64).eps
         super().__init__(matrix, target)
 
@@ -296,28 +300,30 @@ class Affine(Map):
                 f"Affine needs a target per row; got shapes {tuple(matrix.shape)} and "
                 f"{tuple(target.shape)}."
             )
+        dtype = torch.promote_types(matrix.dtype, target.dtype)
+        matrix, target = matrix.to(dtype), target.to(dtype)
         left, values, right = linalg.svd(matrix.detach(), full_matrices=False)
         kept = values > eps * max(matrix.shape) * values[0]
-        inside = left[:, kept].T @ target
+        inside = left[:, kept].mH @ target
         miss = (left[:, kept] @ inside - target).norm()
         require(miss <= eps**0.5 * target.norm(), "Affine's equations have no solution.")
         rows, target = right[kept], inside / values[kept]
         if matrix.requires_grad:  # the SVD's own gradient fails where singular values repeat
-            rows = (left[:, kept] / values[kept]).T @ matrix
-            whiten = linalg.inv(linalg.cholesky(rows @ rows.T))
+            rows = (left[:, kept] / values[kept]).mH @ matrix
+            whiten = linalg.inv(linalg.cholesky(rows @ rows.mH))
             rows, target = whiten @ rows, whiten @ target
         return [rows, target]
 
     def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
         rows, target = self._for_size(x, x.numel())
-        return x - ((rows @ x.reshape(-1) - target) @ rows).view(x.shape)
+        return x - ((rows @ x.reshape(-1) - target) @ rows.conj()).view(x.shape)
 
     def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
         rows, target = self._for_size(x, x[0].numel())
-        return x - ((as_rows(x) @ rows.T - target) @ rows).view(x.shape)
+        return x - ((as_rows(x) @ rows.T - target) @ rows.conj()).view(x.shape)
 
     def _for_size(self, x: Tensor, size: int) -> list[Tensor]:
         rows, target = self._like(x)
         if rows.shape[1] != size:
             raise ValueError(f"matrix has {rows.shape[1]} columns, and x {size} entries.")
-        return [rows, target]
+        return [rows.to(x.dtype), target]

@@ -53,7 +53,10 @@ class Term:
             if isinstance(item, Map) and item._is_learned:
                 item._read()  # which checks the present values
         self.free = bounds is None and not given
-        self.entrywise = all(vars(type(item)).get("_entrywise", False) for item in given)
+        self.entrywise = all(
+            item is None or (vars(type(item)).get("_entrywise", False) and not tensor.is_complex())
+            for item, tensor in zip(self.maps, space.tensors)
+        )
         # The package's own maps leave their argument alone, so they need no copy of it.
         own = type(self.maps[0]).__module__.startswith(__package__)
         self._direct = own and [tensor.dtype for tensor in space.tensors] == [space.dtype]
