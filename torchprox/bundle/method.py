@@ -191,7 +191,7 @@ class BundleMethod(Method[BundleState]):
         certificate, was_convex = stopping.measure_residual(model, state), state.convex
         if state.residual <= model.tol:
             if lower := stopping.find_counterexample(model, state, certificate):
-                if not lower.usable:
+                if not lower.sample.finite:
                     state.status = Status.STALLED
                     return
                 descend(model, state, lower)

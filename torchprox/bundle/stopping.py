@@ -150,7 +150,7 @@ def _try_longer_steps(model: Model, state: BundleState, certificate: Candidate) 
         candidate = model.solve(state, step_size, start=state.test_weights)
         if candidate.predicted > _LEAST_PREDICTED * decrease:
             trial = model.try_candidate(state, candidate, step_size)
-            if trial.is_below(state.value - decrease) or (is_first and not trial.usable):
+            if trial.is_below(state.value - decrease) or (is_first and not trial.sample.finite):
                 return trial
             model.add_cut(state, trial)
             is_first = False

@@ -40,6 +40,8 @@ _MAX_DENSE = 4096  # and up to which it is formed when GMRES fails
 _MAX_PRODUCTS = 6000  # GMRES's budget beyond that, so that a singular system ends in a warning
 _REFINEMENTS = 3  # each gains the digits that the solver's regularised factorisation has
 _KINK_FRACTION = 0.5  # of a secant, that autograd's curvature may leave unexplained
+_ERROR_GROWTH = 10  # the point's error over that of one proximal gradient step
+_JUMP = 0.1  # of a map's derivative, which is at most 1
 _FAR = 100  # probe lengths; a smooth minimum this far away is not where the solver stopped
 
 
@@ -248,9 +250,30 @@ class _Linearisation:
         for node in nodes(self.field):
             if "WeightNorm" in node.name() and reaches(node, self._z):
                 raise NoSecondDerivative("The fused weight_norm has a wrong second derivative.")
+        self._check_face()
         weights = self._solve(torch.where(self.solved, gradient, 0))
         through = pull_back(self.image, self._shifted, weights)
         return torch.where(self.solved, -self._step * through, 0), weights
+
+    def _check_face(self) -> None:
+        """Warn if the solver's error could change which entries the maps hold."""
+        players, z = self._players, self._z.detach()
+        if players.free:
+            return
+        error, size = (own.abs().amax(1, keepdim=True) for own in (z - self.image.detach(), z))
+        probe = probe_like(z).sign()
+        move = _ERROR_GROWTH * probe * (error - players.eps * size).clamp_min(0)
+        with torch.enable_grad():
+            ends = [(self._shifted.detach() + own).requires_grad_() for own in (move, -move)]
+            slopes = [pull_back(players.prox(end, self._step), end, probe) for end in ends]
+        jumps = (slopes[0] - slopes[1]).abs().amax(1, keepdim=True) > _JUMP
+        if count := int((jumps & self.solved).sum()):
+            among = f" in {count} of {len(z)} problems" if self._batched else ""
+            _warn(
+                f"The solution is within its own error of a kink{among}, where a bound or a "
+                "penalty just begins to hold. The gradient may be that of the other side. Use "
+                "float64, or lower tol."
+            )
 
     def _solve(self, side: Tensor) -> Tensor:
         eps, size = self._players.eps, side.shape[1]

@@ -44,6 +44,7 @@ _WEIGHT_AFTER_FAILURE = 100.0  # its growth when a factorisation fails, as round
 _NEGLIGIBLE = 1e-7  # beside the typical size of 1; without it, a problem with no costs has no gap
 _NEAR_MARGIN = 1e-2  # how far inside the box a given start is moved, beside the same size
 _BOX_MARGIN = 1 / 3  # a start lies in the middle third of a narrow box
+_FAR_START = 1e3  # beside the typical size of 1; such a start is not used
 _FAR_BOUND = 1e15  # a bound beyond this stands for infinity, and says nothing of the scale
 _FIXED = 1e30  # the curvature that keeps an entry where it is
 _SMALL = 110  # variables up to which LU costs less than the extra operations of an elimination
@@ -284,6 +285,8 @@ class InteriorPoint:
         With `near`, a point close to `x`, for a function that may be undefined farther away.
         """
         z, (lower, upper) = x / self.scale, self._bounds
+        if not near:  # huge entries that cancel would stay, and their rounding would hide the rest
+            z = torch.where(z.abs().amax(-1, keepdim=True) > _FAR_START, 0, z)
         points, slopes = self._split(z), self._split(self.system.field(z) * self._movable)
         sizes = (torch.cat([points[side], slopes[1 - side]], -1) for side in (0, 1))
         w, v = (size.square().mean(-1, keepdim=True).sqrt().clamp_min(1) for size in sizes)

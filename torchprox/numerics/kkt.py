@@ -21,7 +21,8 @@ from torchprox.core.verdict import relative_errors
 
 NOISE = 1e-13  # data this far below their neighbours are the rounding errors of zeros
 _CANCELLING_WEIGHT = 0.01  # terms that cancel overstate the objective, so they count for little
-_CLEARANCE = 10  # the factor by which the objective must stand out from its rounding error
+_MOST_BORROWED = 3  # times the objective, of the other player's terms
+_ROUNDING_SHARE = 0.03  # of the worst rounding error of terms that cancel, which counts in the gap
 _RAY_CUTOFFS = (1e-12, 1e-3)  # a ray's smaller entries may be left over from a bounded part
 _RAY_TOLERANCE = 1e-9  # the accuracy that the solvers' rays reach in float64
 
@@ -59,11 +60,14 @@ def rounding_fraction(tol: float, eps: float) -> float:
 @torch.inference_mode()  # a fifth faster on small problems
 def kkt_error(players: Sequence[Player], tol: float, eps: float) -> Tensor:
     """The worst entry's relative error, or the relative duality gap if that is larger."""
-    errors, gaps, sizes = zip(*(_measure(player, tol, eps) for player in players))
-    # One player's terms may be huge and cancel, as where the multipliers are not unique.
-    both = _CANCELLING_WEIGHT * torch.stack(sizes).sum(0)
-    relative_gaps = relative_errors(torch.stack(gaps), torch.stack(sizes), both)
-    return torch.cat([torch.stack(errors), relative_gaps]).amax(0)
+    errors, gaps, sizes = map(torch.stack, zip(*(_measure(own, tol, eps) for own in players)))
+    # One player's terms may be huge and cancel, as where the multipliers are not unique. For a
+    # player that has costs of its own, they count for no more than their sum does.
+    sums = sum(vecdot(player.gradient, player.x).abs() for player in players)
+    has_costs = torch.stack([(player.gradient != 0).any(-1) for player in players])
+    most = torch.where(has_costs, _MOST_BORROWED * (sizes + sums), math.inf)
+    both = most.minimum(_CANCELLING_WEIGHT * sizes.sum(0))
+    return torch.cat([errors, relative_errors(gaps, sizes, both)]).amax(0)
 
 
 def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,7 +99,7 @@ def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Te
     least = least_terms * least_size
     least = least.squeeze(-1) if isinstance(least, Tensor) else least
     objective = (weights * size).sum(-1) + player.extra_objective + least
-    noise = (tol * _CLEARANCE * eps) * (cancelling * size).sum(-1)
+    noise = (_ROUNDING_SHARE * eps) * (cancelling * size).sum(-1)
     return errors.amax(-1), (slope * gap_distance).sum(-1).abs() + noise, objective
 
 

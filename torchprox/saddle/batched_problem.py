@@ -23,7 +23,7 @@ class SaddleFunction:
     """`f(w) + <w, A v> - h(v)`, with a value for each problem, and with its graph."""
 
     def __init__(
-        self, f: Any, A: Any, h: Any, starts: tuple[Any, Any], maps: tuple[Any, Any], batched: bool
+        self, f: Any, A: Any, h: Any, starts: tuple[Any, Any], maps: list[Any], batched: bool
     ) -> None:
         self.rows = w, v = [Rows(x, f"{name}0", batched=batched) for x, name in zip(starts, "wv")]
         if w.count != v.count:

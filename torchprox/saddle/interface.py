@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -9,6 +10,7 @@ from torchprox.core.driver import Callbacks, Run, drive
 from torchprox.core.method import Method
 from torchprox.core.options import accept, check_choice, select, suggests_keywords, warn_ineffective
 from torchprox.core.result import Dual, Point, Result
+from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
 from torchprox.layers.batch import drive_batch
@@ -21,9 +23,10 @@ from torchprox.optim.optimizer import Group
 from torchprox.saddle.automatic import solver_method
 from torchprox.saddle.batched import BatchedSaddle
 from torchprox.saddle.batched_problem import SaddleFunction
+from torchprox.saddle.forbidden import solve_without_forbidden
 from torchprox.saddle.migration import from_format_1
 from torchprox.saddle.options import SaddleOptions
-from torchprox.saddle.problem import PotentialOracle, Problem
+from torchprox.saddle.problem import Bilinear, PotentialOracle, Problem
 from torchprox.saddle.rescaling import optimizer_method
 
 _MAX_ITER = 10000  # first-order methods need thousands of iterations on a hard program
@@ -63,7 +66,8 @@ def solve_saddle(
     and of Lu and Yang (https://arxiv.org/abs/2407.16144).
 
     Args:
-        f: A function of w, a tensor c for the linear `<c, w>`, or None for zero.
+        f: A function of w, a tensor c for the linear `<c, w>`, or None for zero. An infinite
+            cost forbids its entry, if a `Box` or a `Simplex` can hold that at 0.
         A: A dense or sparse matrix of torch, NumPy or scipy, or a `LinearOperator`. It has a row
             for each entry of w, and a column for each entry of v. Or a function, as in `BAXG`.
         h: A function of v, a tensor or None, like `f`.
@@ -106,21 +110,35 @@ def solve_saddle(
     """
     options = accept(SaddleOptions, select(SaddleOptions, locals()))
     run = Run(max_iter, max_evals, callback, progress, max_time)
-    if batched:
-        for name in ("method", "inner", "lipschitz"):
-            if getattr(options, name) != getattr(SaddleOptions, name):
-                warn_ineffective(name, "with batched=True, which chooses its own method")
-        function = SaddleFunction(f, A, h, (w0, v0), (primal_prox, dual_prox), batched=True)
-        solver = BatchedSaddle(function, run.meter(), options.tol)
-        result = drive_batch(solver, run)
-        return attach(result, solver.conditions()) if differentiable else result
-    spaces, space = (Space.of(w0, "w0"), Space.of(v0, "v0")), Space.of((w0, v0))
-    problem = Problem(PotentialOracle(f, h, space, run.meter()), spaces, A, primal_prox, dual_prox)
-    result = drive(solver_method(problem, options), space.gather(), run, default_max_iter=_MAX_ITER)
-    if not differentiable:
-        return result
-    function = SaddleFunction(f, A, h, (w0, v0), (primal_prox, dual_prox), batched=False)
-    return attach(result, Conditions(function.players, function))
+    for name in ("method", "inner", "lipschitz") * batched:
+        if getattr(options, name) != getattr(SaddleOptions, name):
+            warn_ineffective(name, "with batched=True, which chooses its own method")
+    meter, starts = run.meter(), (w0, v0)
+    problem: Bilinear
+
+    def solve(functions: list[Any], maps: list[Any]) -> Result:
+        nonlocal problem
+        f, h = functions
+        if batched:
+            solver = BatchedSaddle(SaddleFunction(f, A, h, starts, maps, True), meter, options.tol)
+            problem, result = solver.problem, drive_batch(solver, run)
+            return attach(result, solver.conditions()) if differentiable else result
+        spaces, space = (Space.of(w0, "w0"), Space.of(v0, "v0")), Space.of(starts)
+        problem = Problem(PotentialOracle(f, h, space, meter), spaces, A, *maps)
+        method = solver_method(problem, options)
+        result = drive(method, space.gather(), run, default_max_iter=_MAX_ITER)
+        if not differentiable:
+            return result
+        function = SaddleFunction(f, A, h, starts, maps, batched=False)
+        return attach(result, Conditions(function.players, function))
+
+    def couplings(result: Result) -> tuple[Tensor, ...]:
+        points = (Rows(own, batched=batched).start for own in (result.x, result.dual))
+        x = torch.cat([*points], 1).to(problem.A.equilibration.dtype)
+        return problem.split(problem.skew(x) if batched else problem.skew(x[0])[None])
+
+    maps = [primal_prox, dual_prox]
+    return solve_without_forbidden(solve, couplings, [f, h], maps, starts, batched)
 
 
 def _groups(params: Any, *, dual: bool) -> list[Group]:
