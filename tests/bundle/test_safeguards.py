@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from problems.nonsmooth import CLASSIC, NONCONVEX
+from tests.support.tally import succeeded, successes
 from torchprox import ProximalBundle, Status, minimize, prox
 from torchprox.bundle import bundle_method
 from torchprox.bundle.stopping import measure_residual
@@ -15,11 +16,15 @@ from torchprox.core.space import Space
 F64 = torch.float64
 
 
+@successes(1)
 def test_distant_cuts_do_not_certify_a_wrong_point_of_a_nonconvex_function():
-    x0 = torch.tensor([3.0, 1.0], dtype=F64)
-    result = minimize(NONCONVEX[0].fun, x0, method="bundle", prox=prox.Box(-9, 9), max_evals=40)
-    assert not result.info["convex"]
-    assert not result.success or result.fun < 1e-6
+    for budget in (40, 400):
+        x0 = torch.tensor([3.0, 1.0], dtype=F64)
+        result = minimize(
+            NONCONVEX[0].fun, x0, method="bundle", prox=prox.Box(-9, 9), max_evals=budget
+        )
+        assert not result.info["convex"]
+        assert not succeeded(result) or result.fun < 1e-6
 
 
 def test_a_distant_answer_is_found_under_a_proximal_map():

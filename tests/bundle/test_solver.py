@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import torchprox
 from problems.nonsmooth import CLASSIC, NONCONVEX
+from tests.support.tally import succeeded, successes
 from torchprox import Status, moreau_envelope
 
 minimize = functools.partial(torchprox.minimize, method="bundle")
@@ -36,6 +37,7 @@ def test_the_benchmark_sets_are_certified_within_a_ceiling_on_calls(problems, ce
 
 
 @pytest.mark.parametrize(("f_scale", "x_scale"), [(1e-9, 1), (1e6, 1), (1, 1e-3), (1, 1e3)])
+@successes(13)
 def test_scaling_gives_no_false_success(f_scale, x_scale):
     for problem in BY_NAME.values():
         result = minimize(
@@ -44,7 +46,7 @@ def test_scaling_gives_no_false_success(f_scale, x_scale):
             convex=problem.convex,
             max_evals=250,
         )
-        assert not result.success or gap(problem, result.fun / f_scale) <= 1e-6, problem.name
+        assert not succeeded(result) or gap(problem, result.fun / f_scale) <= 1e-6, problem.name
 
 
 def test_float32_stops_at_its_own_precision():

@@ -131,6 +131,7 @@ def test_at_a_kink_the_reported_loss_is_that_of_the_parameters(kind):
     subject = Subject(kind, [x]).run(lambda: (x - TARGET).abs().sum(), 15)
     value = (x - TARGET).abs().sum().item()
     assert not subject.converged or value < 1e-6
+    assert subject.converged or kind != "bundle"
     if kind != "extragradient":  # which reports the loss from before its step
         assert subject.optimizer.stats["loss"] == pytest.approx(value, abs=1e-12)
 

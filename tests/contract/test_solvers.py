@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tests.support.subjects import SOLVERS
+from tests.support.tally import succeeded, successes
 from torchprox import Status
 from torchprox.core import oracle
 
@@ -19,13 +20,16 @@ def bowl(x):
     return (torch.tensor([1.0, 2.0, 3.0]) * (x - TARGET) ** 2).sum()
 
 
+FOR_KINKS = ("bundle",)
+
+
 def banana(x):
     return (10 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
 def assert_truthful(result):
     assert result.x.isfinite().all()
-    assert not result.success or (result.x - TARGET).abs().max() < 1e-3
+    assert not succeeded(result) or (result.x - TARGET).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
@@ -120,10 +124,13 @@ def test_calls_never_exceed_max_evals_and_equal_the_count(solve, budget):
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e6])
-def test_scaling_the_loss_gives_the_same_answer_or_no_claim(solve, scale):
-    assert_truthful(solve(lambda x: scale * bowl(x), START, max_iter=200))
+@successes(lambda request, **_: int("mirror-prox" not in request.node.name))  # a slow baseline
+def test_scaling_the_loss_gives_the_same_answer_or_no_claim(solve, scale, request):
+    for factor in (1, scale):
+        assert_truthful(solve(lambda x, factor=factor: factor * bowl(x), START, max_iter=200))
 
 
+@successes(lambda request, **_: int(request.node.callspec.id in FOR_KINKS))
 def test_at_a_kink_fun_is_the_value_at_x(solve, request):
     result = solve(lambda x: (x - TARGET).abs().sum(), START, max_evals=300)
     assert_truthful(result)

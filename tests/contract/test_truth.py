@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.planted import planted
+from tests.support.tally import succeeded, successes
 from torchprox import Status, least_squares, minimize, prox
 
 F64 = torch.float64
@@ -27,6 +28,7 @@ precisions = pytest.mark.parametrize(
     ],
     ids=["bundle", "trust-region", "prox", "default"],
 )
+@successes(2)
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6), units=st.booleans(), held=st.booleans())
 def test_success_means_the_planted_answer(
@@ -35,10 +37,11 @@ def test_success_means_the_planted_answer(
     shape = shapes[seed // 60 % len(shapes)]
     problem = planted(seed, shape, dtype, units=orders * units, cost=orders, held=orders * held)
     result = minimize(problem.fun, problem.x0, bounds=problem.bounds, max_evals=120, **options)
-    assert problem.excess(result.x) < allowed if result.success else result.status in STOPS
+    assert problem.excess(result.x) < allowed if succeeded(result) else result.status in STOPS
 
 
 @precisions
+@successes(40)
 @given(seed=st.integers(0, 10**6))
 def test_a_fit_succeeds_in_any_units(dtype, orders, allowed, seed):
     torch.manual_seed(seed)
@@ -59,7 +62,7 @@ def test_a_fit_succeeds_in_any_units(dtype, orders, allowed, seed):
     fit = least_squares(residuals, start)
     assert fit.success
     for result in (fit, minimize(lambda b: residuals(b).square().sum(), start, max_evals=60)):
-        assert not result.success or (result.x / units - truth).abs().max() < allowed / 10
+        assert not succeeded(result) or (result.x / units - truth).abs().max() < allowed / 10
 
 
 def test_the_trust_region_owns_a_fit_whose_gradient_is_all_rounding():
@@ -103,6 +106,7 @@ def test_a_variable_that_only_rounding_depends_on_is_not_taken_for_a_faint_one()
         assert result.x[1].abs() < 100
 
 
+@successes(1)
 def test_the_bundle_method_claims_nothing_in_a_narrow_valley():
     t = torch.arange(50, 126, 5, dtype=F64)
 
@@ -113,9 +117,9 @@ def test_the_bundle_method_claims_nothing_in_a_narrow_valley():
             .sum()
         )
 
-    start = torch.tensor([2, 4e5, 2.5e4], dtype=F64)
-    result = minimize(fun, start, method="bundle", max_evals=100)
-    assert not result.success or result.fun < 1
+    for start in ([2, 4e5, 2.5e4], [5.6e-3, 6181, 345]):
+        result = minimize(fun, torch.tensor(start, dtype=F64), method="bundle", max_evals=100)
+        assert not succeeded(result) or result.fun < 1
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import torchprox
 from problems.games import GAMES
+from tests.support.tally import succeeded, successes
 from torchprox import Extragradient, ProximalPoint, Resolvent, Status, find_zero, minimax, prox
 
 F64 = torch.float64
@@ -149,12 +150,13 @@ def test_a_resolvent_by_name_warns_and_a_marked_one_does_not(recwarn):
         assert find_zero(toward_three, start).x.tolist() == pytest.approx([3, 3])
 
 
+@successes(18)
 @given(st.integers(0, 10**6), st.integers(-10, 10))
 def test_an_equation_in_other_units_gets_no_false_success(seed, exponent):
     torch.manual_seed(seed)
     root, units = torch.randn(3, dtype=F64), torch.tensor([1, 1, 10.0**exponent], dtype=F64)
     result = find_zero(lambda x: units * (x - root), root + torch.eye(3)[2], max_evals=200)
-    assert not result.success or (result.x - root).abs().max() < 1e-6
+    assert not succeeded(result) or (result.x - root).abs().max() < 1e-6
 
 
 def test_a_zero_in_large_units_is_certified():
@@ -192,8 +194,8 @@ def test_a_scheduler_scales_adams_default_and_asks_for_a_number_otherwise(schedu
 
 def test_a_distant_zero_is_not_called_unbounded():
     result = find_zero(lambda x: x - 1e14, torch.zeros(1, dtype=F64))
-    assert result.status is not Status.UNBOUNDED
-    assert not result.success or result.x.item() == pytest.approx(1e14)
+    assert result.success
+    assert result.x.item() == pytest.approx(1e14)
 
 
 def test_reduce_on_plateau_cuts_the_step_that_backtracking_found():

@@ -7,6 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from problems.programs import planted
+from tests.support.tally import succeeded, successes
 from torchprox import Status
 
 F32, F64 = torch.float32, torch.float64
@@ -40,6 +41,7 @@ def with_one_large_cost(program, factor):
 @pytest.mark.parametrize("dtype", [F64, F32])
 @pytest.mark.parametrize("kind", TRUTH)
 @pytest.mark.parametrize("solver", SOLVERS)
+@successes(lambda kind, **_: 9 * (kind == "optimal"))
 @settings(max_examples=12)
 @example(seed=9106, quadratic=False)  # multipliers that drift far while x creeps along a ray
 @given(seed=st.integers(0, 10**6), quadratic=st.booleans())
@@ -54,7 +56,7 @@ def test_every_status_is_true_in_any_units(solver, kind, dtype, seed, quadratic)
 
     if solver == "interior-point" or result.status in TRUTH.values():
         assert result.status is TRUTH[kind]
-    if result.success:
+    if succeeded(result):
         x, accuracy = result.x.double() * columns, 1e-4 if dtype == F64 else 1e-2
         excess = A @ x - b
         excess[len(program.b_eq) :].clamp_(min=0)

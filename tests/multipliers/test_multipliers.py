@@ -6,6 +6,7 @@ from torch import nn
 
 from problems.programs import planted
 from problems.smooth import CONSTRAINED
+from tests.support.tally import succeeded, successes
 from torchprox import ProximalMultipliers, Status, StochasticBundle, minimize
 
 F64 = torch.float64
@@ -75,7 +76,7 @@ def test_many_variables_and_thousands_of_constraints_with_bounds():
 def test_statuses(fun, constraints, status):
     result = minimize(fun, torch.zeros(2, dtype=F64), **constraints)
     assert result.status is status
-    assert not result.success or result.x.norm().item() == pytest.approx(1)
+    assert status is not Status.CONVERGED or result.x.norm().item() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("inner", [StochasticBundle, lambda p: torch.optim.Adam(p, 0.02)])
@@ -132,16 +133,18 @@ def test_an_answer_far_from_the_start(radius):
     torch.testing.assert_close(result.x, torch.full_like(result.x, radius / 2), rtol=1e-6, atol=0)
 
 
+@successes(1)
 def test_a_slope_that_falls_with_distance_gives_no_early_success():
-    shares, budget = torch.tensor([0.2, 0.3, 0.5], dtype=F64), 1e10
-    result = minimize(
-        lambda x: -shares @ x.log(),
-        torch.ones(3, dtype=F64),
-        inequality=lambda x: x.sum() - budget,
-        bounds=(1e-3, None),
-        max_evals=700,
-    )
-    assert not result.success or result.fun < -shares @ (shares * budget).log() + 1e-2
+    shares = torch.tensor([0.2, 0.3, 0.5], dtype=F64)
+    for budget in (1e3, 1e10):
+        result = minimize(
+            lambda x: -shares @ x.log(),
+            torch.ones(3, dtype=F64),
+            inequality=lambda x, budget=budget: x.sum() - budget,
+            bounds=(1e-3, None),
+            max_evals=700,
+        )
+        assert not succeeded(result) or result.fun < -shares @ (shares * budget).log() + 1e-2
 
 
 @pytest.mark.parametrize("options", [{}, {"gamma": 100.0}], ids=["newton", "proximal"])
@@ -166,23 +169,26 @@ def test_one_large_cost_hides_nothing(curvature, dtype, price):
 
 
 @pytest.mark.parametrize("curvature", ["auto", "finite-difference"])
+@successes(1)
 def test_nearly_parallel_constraints_are_not_called_infeasible(curvature):
-    result = minimize(
-        lambda x: x @ x,
-        torch.zeros(2, dtype=F64),
-        equality=lambda x: [x[0] + x[1], x[0] + (1 + 1e-5) * x[1] - 1],
-        curvature=curvature,
-        max_iter=30,
-    )
-    assert result.status is not Status.INFEASIBLE
-    assert not result.success or result.x[1].item() == pytest.approx(1e5, rel=1e-3)
+    for angle in (1e-1, 1e-5):
+        result = minimize(
+            lambda x: x @ x,
+            torch.zeros(2, dtype=F64),
+            equality=lambda x, angle=angle: [x[0] + x[1], x[0] + (1 + angle) * x[1] - 1],
+            curvature=curvature,
+            max_iter=30,
+        )
+        assert result.status is not Status.INFEASIBLE
+        assert not succeeded(result) or result.x[1].item() == pytest.approx(1 / angle, rel=1e-3)
 
 
 def test_a_distant_limit_is_not_called_unbounded():
     start = torch.ones(2, dtype=F64)
     result = minimize(lambda x: -x.sum(), start, inequality=lambda x: x - 1e14, max_iter=60)
     assert result.status is not Status.UNBOUNDED
-    assert not result.success or result.fun == pytest.approx(-2e14)
+    assert result.success
+    assert result.fun == pytest.approx(-2e14)
 
 
 @pytest.mark.parametrize("quadratic", [False, True])

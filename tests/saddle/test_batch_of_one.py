@@ -32,7 +32,7 @@ def test_a_program_gets_the_same_status_and_value(kind, seed, quadratic):
     single, batch = both(p.objective, A.T, b, p.start, 0 * b, **boxes)
     expected = Status.CONVERGED if kind == "optimal" else Status(kind)
     assert [single.status] == batch.status == [expected]
-    if single.success:
+    if kind == "optimal":
         assert batch.fun.item() == pytest.approx(single.fun, rel=1e-6, abs=1e-6)
 
 

@@ -7,6 +7,7 @@ import torch
 
 from problems.programs import planted
 from problems.saddle import get
+from tests.support.tally import succeeded, successes
 from torchprox import BAXG, LinearOperator, Status, prox, solve_saddle
 from torchprox.numerics.equilibrate import Magnitudes, equilibrate
 from torchprox.numerics.interior_point import InteriorPoint, Model
@@ -76,14 +77,19 @@ def test_one_large_idle_row_does_no_harm(method, skew):
 
 
 @pytest.mark.parametrize("method", ["auto", "baxg", "primal-dual"])
+@successes(1)
 def test_a_distant_solution_is_not_called_unbounded(method):
-    def f(w):
-        return 1e-9 * w[0] ** 2 - w[0] + w[1] ** 2
+    for curvature in (1e-2, 1e-9):
 
-    A = torch.tensor([[0], [1.0]])
-    result = solve_saddle(f, A, vector(1), vector(0, 0), vector(0), method=method, max_iter=200)
-    assert result.status not in (Status.UNBOUNDED, Status.INFEASIBLE)
-    assert not result.success or result.x[0].item() == pytest.approx(5e8, rel=1e-4)
+        def f(w, curvature=curvature):
+            return curvature * w[0] ** 2 - w[0] + w[1] ** 2
+
+        A = torch.tensor([[0], [1.0]])
+        result = solve_saddle(f, A, vector(1), vector(0, 0), vector(0), method=method, max_iter=200)
+        assert result.status not in (Status.UNBOUNDED, Status.INFEASIBLE)
+        assert not succeeded(result) or result.x[0].item() == pytest.approx(
+            0.5 / curvature, rel=1e-4
+        )
 
 
 @pytest.mark.parametrize(
@@ -161,11 +167,13 @@ def test_a_concave_function_is_not_solved_at_its_maximum():
     assert solve_saddle(*problem).status is Status.UNBOUNDED
 
 
+@successes(1)
 def test_an_operator_with_one_small_row_gets_no_false_success():
-    units = vector(1, 1, 1e-7)
-    A = LinearOperator(units.mul, units.mul, shape=(3, 3))
-    result = solve_saddle(lambda w: w @ w, A, units, 0 * units, 0 * units, max_iter=200)
-    assert not result.success or (result.x - 1).abs().max() < 1e-4
+    for small in (0.1, 1e-7):
+        units = vector(1, 1, small)
+        A = LinearOperator(units.mul, units.mul, shape=(3, 3))
+        result = solve_saddle(lambda w: w @ w, A, units, 0 * units, 0 * units, max_iter=200)
+        assert not succeeded(result) or (result.x - 1).abs().max() < 1e-4
 
 
 def test_optimal_starting_multipliers_end_the_run_at_once():

@@ -14,6 +14,7 @@ import torchprox
 from problems.smooth import SMOOTH
 from reporting import peak_bytes
 from tests.support.subjects import Subject
+from tests.support.tally import succeeded, successes
 
 minimize = functools.partial(torchprox.minimize, method="trust-region")
 BY_NAME = {problem.name: problem for problem in SMOOTH}
@@ -182,12 +183,14 @@ def test_meyers_function_ends_with_success_from_nearby_starts():
         assert result.fun == pytest.approx(f_star, rel=1e-9)
 
 
+@successes(1)
 def test_a_tiny_loss_is_not_certified_on_a_kink():
     def fun(x):
         return 1e-10 * (torch.maximum(x[0], 3 * x[1] - 2 * x[0]) + (x[1] + 5) ** 2)
 
-    result = minimize(fun, torch.ones(2, dtype=F64))
-    assert not result.success or result.fun < -5.2e-10
+    for method in ("trust-region", None):
+        result = minimize(fun, torch.ones(2, dtype=F64), method=method)
+        assert not succeeded(result) or result.fun < -5.2e-10
 
 
 def test_a_steep_function_succeeds_where_its_answer_and_its_value_are_only_rounding():

@@ -94,6 +94,8 @@ def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Te
 
     # Far along a ray, terms that cancel dwarf any slope, and every entry passes. So in the gap they
     # count for no more than a cost does, and their rounding error must stay well below the costs.
+    own = ((costs + player.hessian_terms) * in_use).amax(-1, keepdim=True)
+    smallest = used.masked_fill(used <= NOISE * own, math.inf).amin(-1, keepdim=True)
     most = smallest / player.scale + least_terms
     weights = costs + (cancelling * max(_CANCELLING_WEIGHT, rounding)).minimum(most)
     least = least_terms * least_size
