@@ -44,6 +44,14 @@ class Run:
             return list(self.callback)
         return [] if self.callback is None else [self.callback]
 
+    def showing(self, convert: Callable[[Any, Any], tuple[Any, Any]]) -> "Run":
+        """The same, with callbacks that see the point and the dual as `convert` gives them."""
+
+        def shown(callback: Callback) -> Callback:
+            return lambda at: callback(Iteration(at, lambda: convert(*at._answer())))
+
+        return dataclasses.replace(self, callback=[*map(shown, self.callbacks)])
+
     def meter(self) -> Meter:
         """A meter for one run, whose clock starts now."""
         return Meter(self.max_evals, self.max_time)

@@ -113,12 +113,13 @@ def find_zero(
     images, players = on_rows(operators, rows), Players(Term(rows))
     if batched:
         result = drive_batch(BatchedZero(images, players, meter, options.tol), run)
+        if not differentiable:
+            return result
     # A common zero is a zero of the sum, which is a square system.
     signs = [1] * len(operators) if batched else [-1 if own.is_negated else 1 for own in fields]
-    conditions = Conditions(
-        players, lambda x: sum(map(torch.mul, images(x).unbind(1), signs)), is_field=True
-    )
-    return attach(result, conditions) if differentiable else result
+    factors = torch.tensor(signs, device="cpu").to(rows.start).unsqueeze(1)
+    conditions = Conditions(players, lambda x: (images(x) * factors).sum(1), is_field=True)
+    return attach(result, conditions)
 
 
 @layer

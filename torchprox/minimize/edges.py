@@ -14,10 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core.driver import Run
 from torchprox.core.oracle import BudgetSpent, FunctionOracle, Meter
 from torchprox.core.precision import full_precision
-from torchprox.core.result import Iteration, Result
+from torchprox.core.result import Result
 from torchprox.core.torch_private import pytree
 from torchprox.prox import Box, Simplex
 from torchprox.prox.base import per_slice
@@ -131,12 +130,6 @@ class Sphere:
             return total
 
         return value
-
-    def watched(self, run: Run) -> Run:
-        def shown(callback: Any) -> Any:
-            return lambda at: callback(Iteration(at, lambda: (self.point(at.x), None)))
-
-        return dataclasses.replace(run, callback=[*map(shown, run.callbacks)])
 
     def answer(self, result: Result) -> Result:
         result.info.pop("subgradient", None)  # it is in the other variables

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from torchprox.bundle import bundle_method
 from torchprox.bundle.options import BundleOptions
 from torchprox.core.driver import Callbacks, Run, drive
@@ -19,8 +17,10 @@ from torchprox.layers.players import Players
 from torchprox.minimize.automatic import Automatic
 from torchprox.minimize.edges import Sphere, without_edges
 from torchprox.minimize.smoothness import InspectedOracle
+from torchprox.minimize.terms import minimize_terms
 from torchprox.multipliers import lagrangian_conditions, minimize_multipliers
 from torchprox.multipliers.options import MultiplierOptions
+from torchprox.prox.flat import Flat
 from torchprox.prox.term import Term
 from torchprox.trust_region import (
     BatchedMinimize,
@@ -38,7 +38,7 @@ _OPTIONS = {
 
 @layer
 def minimize(
-    fun: Callable[[Any], Any],
+    fun: Any,
     x0: Point,
     *,
     method: str | None = None,
@@ -46,6 +46,7 @@ def minimize(
     inequality: Callable[[Any], Any] | None = None,
     bounds: Any = None,
     prox: Any = None,
+    terms: Sequence[tuple[Any, Any]] | None = None,
     multipliers: Any = None,
     differentiable: bool = False,
     batched: bool = False,
@@ -89,12 +90,12 @@ def minimize(
     gamma: float | Sequence[float] | None = None,
     relaxation: float | Sequence[float] | None = None,
     max_inner: int | None = None,
-) -> Result[Point, Tensor | None]:
+) -> Result[Point, Any]:
     """Minimise a function, with or without kinks, constraints, bounds or a penalty.
 
     The problem is as follows, where r is the function behind `prox`::
 
-        minimise    fun(x) + r(x)
+        minimise    fun(x) + r(x) + the sum of g(K(x)) over the terms
         subject to  equality(x) = 0,  inequality(x) <= 0,  lower <= x <= upper
 
     Only `fun` and `x0` are needed. The arguments from `convex` on are the three methods' own
@@ -104,6 +105,7 @@ def minimize(
 
     Args:
         fun: Torch code that returns a scalar, or a black box that returns `(value, subgradient)`.
+            With `terms` it is smooth and convex, a tensor of costs, or None.
         x0: The start: a tensor or NumPy array, or a dict, list or tuple of them. It is not changed.
         method: "bundle" for nonsmooth functions, "trust-region" for smooth ones, "multipliers"
             for constraints. Left out, it is "multipliers" given constraints, the method whose
@@ -113,6 +115,9 @@ def minimize(
         bounds: `(lower, upper)`, each None, a number, or shaped like `x0`.
         prox: A proximal map `p(x, step)` for every tensor of `x0`, or maps and None structured
             like `x0`. Its function is added to `fun`, and the answer is an output of the map.
+        terms: Pairs `(g, K)` of a proximal map and a dense or sparse matrix, a `LinearOperator` or
+            an affine torch function of x. `dual` then has a multiplier for each, shaped like
+            `K(x)`. They go with `bounds` and `prox`, and are solved by `solve_saddle`'s methods.
         multipliers: Those to start from: of the equalities, then of the inequalities.
         differentiable: Let `x`, `dual` and `fun` carry gradients to what the problem was made from.
         batched: The first dimension of `x0` counts independent problems, and `fun` returns a
@@ -184,6 +189,16 @@ def minimize(
     given = {name: value for name, value in locals().items() if value is not None}
     options = {name: given[name] for name in given if any(name in own for own in _OPTIONS.values())}
     constrained = equality is not None or inequality is not None
+    run = Run(max_iter, max_evals, callback, progress, max_time)
+    if terms is not None and (len(terms) if isinstance(terms, (list, tuple)) else True):
+        if constrained or options or method is not None or multipliers is not None:
+            raise ValueError(
+                "terms go with bounds and prox, and with no method, options, equality or "
+                "inequality. Write a linear constraint as the term (Box(lower, upper), A)."
+            )
+        primal = Flat(x0, "x0", batched=batched)
+        side = _term(primal.rows, prox, bounds)
+        return minimize_terms(fun, primal, side, terms, tol, run, differentiable)
     if method is None and (constrained or options):
         # An option that both have is the bundle method's.
         unconstrained = "bundle" if options.keys() <= _OPTIONS["bundle"] else "trust-region"
@@ -196,7 +211,6 @@ def minimize(
         )
     if multipliers is not None and method != "multipliers":
         raise ValueError("multipliers belong to constraints; give equality or inequality too.")
-    run = Run(max_iter, max_evals, callback, progress, max_time)
     if batched and (method not in (None, "trust-region") or options):
         raise ValueError(
             "batched=True is for a smooth fun with bounds or a prox, and takes no method's "
@@ -225,7 +239,8 @@ def minimize(
     side = solved = _term(Rows(x0 if batched else Space.of(x0), batched=batched), prox, bounds)
     if may_change_variables and (other := without_edges(fun, side, meter)) is not None:
         if isinstance(other, Sphere):
-            sphere, fun, run = other, other.objective(fun), other.watched(run)
+            sphere, fun, point = other, other.objective(fun), other.point
+            run = run.showing(lambda roots, _: (point(roots), None))
             side = solved = Term(Rows(sphere.start, batched=batched))
         else:
             solved, bounds = Term(side.rows), other

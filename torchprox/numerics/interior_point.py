@@ -26,6 +26,8 @@ from torchprox.core.space import Box
 from torchprox.numerics import linalg
 from torchprox.numerics.equilibrate import geometric_mean, inverse_root
 from torchprox.numerics.kkt import NOISE
+from torchprox.numerics.sparse import with_values
+from torchprox.numerics.sparse_system import is_semidefinite
 from torchprox.numerics.stacks import matvec, probe_like
 
 PRODUCTS_PER_STEP = 6  # with A or a scaled copy, apart from the factorisation
@@ -84,13 +86,25 @@ class Model(NamedTuple):
 
 
 def _diagonal(block: Tensor, like: Tensor) -> Tensor:
+    if block.is_sparse:
+        rows, columns = block.indices()
+        return like.new_zeros(len(block)).index_add_(0, rows, block.values() * (rows == columns))
     return block if block.ndim == like.ndim else block.diagonal(dim1=-2, dim2=-1)
+
+
+def _scaled(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    if not matrix.is_sparse:
+        return (matrix * rows.unsqueeze(-1)).mul_(columns.unsqueeze(-2))
+    places = matrix.indices()
+    return with_values(matrix, matrix.values() * rows[places[0]] * columns[places[1]])
 
 
 def convex(block: Tensor, eps: float, *, batched: bool = False) -> Tensor:
     """Whether P or R has no negative curvature beyond rounding, in any units."""
     if block.ndim == 1 + batched:
         return (block >= 0).all(-1)
+    if block.is_sparse:
+        return torch.tensor(is_semidefinite(block, FUNCTION_EPSILONS * eps))
     scale = inverse_root(block.diagonal(dim1=-2, dim2=-1).abs())
     scaled = (block * scale.unsqueeze(-2)).mul_(scale.unsqueeze(-1))
     scaled.diagonal(dim1=-2, dim2=-1).add_(block.shape[-1] * FUNCTION_EPSILONS * eps)
@@ -237,8 +251,7 @@ class InteriorPoint:
         self._least_weight, self._most_weight = (max(limit, eps) for limit in _WEIGHT_LIMITS)
         self.scale, self._value_scale = self._choose_scale(model, box, equilibration)
         rows, columns = self._split(self.scale)
-        self._coupling = coupling * (rows / self._value_scale).unsqueeze(-1)
-        self._coupling *= columns.unsqueeze(-2)
+        self._coupling = _scaled(coupling, rows / self._value_scale, columns)
         self.set_model(model)
         self._bounds, dtype = torch.stack(box) / self.scale, self.scale.dtype
         self._is_fixed = fixed = box[0] == box[1]
@@ -368,16 +381,19 @@ class InteriorPoint:
         for block, scale, is_dense in zip(model.hessians, self._split(self.scale), dense):
             left = scale / self._value_scale
             if is_dense:
-                blocks.append((block * left.unsqueeze(-1)).mul_(scale.unsqueeze(-2)))
+                blocks.append(_scaled(block, left, scale))
             else:
                 blocks.append(block * (left * scale))
         self._model = Model(model.linear * self.scale / self._value_scale, (blocks[0], blocks[1]))
+        self.system = self._make_system()
+
+    def _make_system(self) -> Any:
+        dense = [block.ndim > self.scale.ndim for block in self._model.hessians]
         larger = int(self._sizes[0] < self._sizes[1])
         side = 1 - larger if dense[larger] else larger
         if reduces(self._sizes, dense) or (self.eliminate and not dense[side]):
-            self.system = ReducedSystem(self._coupling, self._model, side)
-        else:
-            self.system = WholeSystem(self._coupling, self._model)
+            return ReducedSystem(self._coupling, self._model, side)
+        return WholeSystem(self._coupling, self._model)
 
     def _split(self, z: Tensor) -> tuple[Tensor, ...]:
         return z.split_with_sizes(self._sizes, -1)

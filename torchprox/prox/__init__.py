@@ -21,7 +21,7 @@ Example:
     tensor([0.5000, 0.5000])
 """
 
-from torchprox.prox.penalties import L1, GroupL1, NuclearNorm
+from torchprox.prox.penalties import L1, GroupL1, Hinge, NuclearNorm, Poisson
 from torchprox.prox.sets import Affine, Ball, Box, Halfspace, L1Ball, Simplex
 
 __all__ = [
@@ -31,7 +31,9 @@ __all__ = [
     "Box",
     "GroupL1",
     "Halfspace",
+    "Hinge",
     "L1Ball",
     "NuclearNorm",
+    "Poisson",
     "Simplex",
 ]

@@ -88,6 +88,10 @@ class Map:
         """What `value` adds up; None for a set."""
         return None
 
+    def _dual_set(self, scale: float) -> "Map | None":
+        """For a norm, the ball whose projection is its conjugate's map, shrunk by `scale`."""
+        return None
+
     # For `batched=True`, where the first dimension counts problems and `step` is a tensor.
 
     def _on_batch(self, x: Tensor, step: Tensor) -> Tensor:
@@ -149,10 +153,12 @@ def inverse_length(x: Tensor, dim: int | None) -> Tensor:
     if (
         dim is None
         or not 0 < x.size(dim) <= _SHORT_SLICE
-        or x.dtype not in (torch.float32, torch.float64)
+        or x.dtype.to_real() not in (torch.float32, torch.float64)
     ):
         return slice_length(x, dim).reciprocal()
     first, *others = x.split(1, dim)
+    if x.is_complex():
+        first, *others = (part for own in (first, *others) for part in (own.real, own.imag))
     squares = first * first
     for part in others:
         squares.addcmul_(part, part)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchprox.numerics import linalg
-from torchprox.prox.base import Sized, clip, inverse_length, per_slice, slice_length
+from torchprox.prox.base import Map, Sized, clip, inverse_length, per_slice, slice_length
+from torchprox.prox.sets import Ball
 
 
 class L1(Sized):
@@ -45,6 +46,19 @@ class L1(Sized):
     def _terms(self, x: Tensor) -> Tensor:
         return self._like(x)[0] * x.abs()
 
+    def _dual_set(self, scale: float) -> Map:
+        return _Moduli(self._given[0] / scale)
+
+
+class _Moduli(Sized):
+    """The projection onto `x.abs() <= weight`."""
+
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
+        limit = self._like(x)[0]
+        if not x.is_complex():
+            return clip(x, -limit, limit)
+        return x * (limit * inverse_length(x.unsqueeze(0), 0)[0]).clamp_max(1)
+
 
 class GroupL1(Sized):
     """The proximal map of `(weight * x.norm(dim=dim)).sum()`, the group lasso penalty.
@@ -78,6 +92,9 @@ class GroupL1(Sized):
 
     def _terms(self, x: Tensor) -> Tensor:
         return self._weight(x) * slice_length(x, self._dim)
+
+    def _dual_set(self, scale: float) -> Map:
+        return Ball(self._given[0] / scale, dim=self._dim)
 
     def _weight(self, x: Tensor) -> Tensor:
         return per_slice(self._like(x)[0], x, self._dim)
@@ -135,3 +152,68 @@ class NuclearNorm(Sized):
     def _factorable(x: Tensor) -> Tensor:
         """The SVD takes neither 16-bit types nor NaN."""
         return torch.where(x.isfinite(), x, 0).to(torch.promote_types(x.dtype, torch.float32))
+
+
+class Hinge(Sized):
+    """The proximal map of `(weight * (1 - x).clamp_min(0)).sum()`, the hinge loss.
+
+    Use it for a support vector machine, with `x` for the labels times the scores. A call returns::
+
+        x + min(max(1 - x, 0), step weight)
+
+    Args:
+        weight: A number that is not negative, or a tensor of them that broadcasts against `x`.
+
+    Example:
+        >>> import torch
+        >>> from torchprox import prox
+        >>> prox.Hinge()(torch.tensor([-1.0, 0.8, 3.0]), 0.5)
+        tensor([-0.5000,  1.0000,  3.0000])
+    """
+
+    _entrywise = _is_ordered = True
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__(weight)
+
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
+        return clip(torch.ones_like(x), x, x + step * self._like(x)[0])
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return self._like(x)[0] * (1 - x).clamp_min(0)
+
+
+class Poisson(Sized):
+    """The proximal map of `(x - counts * x.log()).sum()` on `x >= 0`.
+
+    That is the negative log-likelihood of Poisson counts with the means `x`, up to a constant. Use
+    it for images of few photons. With `y = x - step`, a call returns::
+
+        (y + sqrt(y^2 + 4 step counts)) / 2
+
+    See Combettes and Pesquet, https://arxiv.org/abs/0912.3522.
+
+    Args:
+        counts: Numbers that are not negative, which broadcast against `x`.
+
+    Example:
+        >>> import torch
+        >>> from torchprox import prox
+        >>> prox.Poisson([2.0, 0.0])(torch.tensor([2.0, 0.5]), 1.0)
+        tensor([2., 0.])
+    """
+
+    _entrywise = _is_ordered = True
+    _size = "counts"
+
+    def __init__(self, counts: Any) -> None:
+        super().__init__(counts)
+
+    def __call__(self, x: Tensor, step: Any = 1.0) -> Tensor:
+        half, product = (x - step) / 2, step * self._like(x)[0]
+        larger = half.abs() + (half.square() + product + torch.finfo(x.dtype).tiny).sqrt()
+        return torch.where(half > 0, larger, product / larger)  # so that nothing cancels
+
+    def _terms(self, x: Tensor) -> Tensor:
+        counts = self._like(x)[0]
+        return x - counts * torch.where(counts > 0, x, 1).clamp_min(0).log()

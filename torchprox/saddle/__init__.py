@@ -15,6 +15,8 @@ one function:
 """
 
 from torchprox.saddle.interface import BAXG, solve_saddle
-from torchprox.saddle.operator import LinearOperator
+from torchprox.saddle.operator import LinearOperator, as_operator
+from torchprox.saddle.options import SaddleOptions
+from torchprox.saddle.solve import solve_real
 
-__all__ = ["BAXG", "LinearOperator", "solve_saddle"]
+__all__ = ["BAXG", "LinearOperator", "SaddleOptions", "as_operator", "solve_real", "solve_saddle"]

@@ -1,5 +1,6 @@
 """Chooses a method and the scale that it works in, once f and h have been looked at."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,14 +14,16 @@ from torchprox.saddle.base import SaddleMethod
 from torchprox.saddle.baselines import ExtragradientMethod, MirrorProxMethod
 from torchprox.saddle.baxg import BaxgMethod
 from torchprox.saddle.classic import ClassicMethod
-from torchprox.saddle.interior import InteriorPointMethod, affordable, factored_size
+from torchprox.saddle.factoring import MAX_SPARSE_FLOPS, Plan, plan_for, trial_steps
+from torchprox.saddle.interior import InteriorPointMethod
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.primal_dual import AcceleratedMethod, HalpernMethod, separable_diagonals
 from torchprox.saddle.problem import Problem
 from torchprox.saddle.scaling import rescaled
 from torchprox.saddle.structure import Expansion, Unsuited
-from torchprox.saddle.subproblem import MAX_BASIS, MAX_DENSE_ENTRIES, factoring_pays
+from torchprox.saddle.subproblem import MAX_BASIS, factoring_pays
 
+_LEAST_TRIAL_ITERATIONS = 3  # fewer show no rate
 _GRADIENT_METHODS: dict[str, Any] = {
     kind.name: kind
     for kind in (
@@ -51,41 +54,10 @@ def solver_method(problem: Problem, options: SaddleOptions) -> Method[Any]:
     if options.method == "interior-point":
         if not problem.boxed:
             raise ValueError("method='interior-point' needs each prox to be a Box or None.")
-        _refuse_if_too_large(*problem.A.shape)
         return FirstThatSuits(problem, options)
     method = gradient_method(problem, options)  # which also checks the options against the problem
     adapts = options.adapts and problem.space.eps < COARSEST_EPS
     return FirstThatSuits(problem, options) if adapts else method
-
-
-def _refuse_if_too_large(rows: int, columns: int) -> None:
-    if rows * columns > MAX_DENSE_ENTRIES:
-        raise ValueError(
-            f"method='interior-point' needs a dense {rows} x {columns} matrix here, which is too "
-            "large. Use method='primal-dual'."
-        )
-
-
-def _candidates(
-    problem: Problem, options: SaddleOptions, expansion: Expansion | None, quadratic: bool
-) -> list[type[SaddleMethod[Any]]]:
-    """The methods to try, best first. `expansion` is None without second derivatives."""
-    if options.method == "interior-point":
-        if expansion is not None:
-            _refuse_if_too_large(*[factored_size(problem, expansion)] * 2)
-        return [InteriorPointMethod] if expansion else []
-    name = _gradient_method_name(problem, options)
-    kinds: list[type[SaddleMethod[Any]]] = []
-    if expansion is not None:
-        free_choice = options.method == options.inner == "auto"
-        # On a free w, BAXG's gradients are cheaper than a new dense Hessian at every step.
-        diagonal = all(own is not None for own in expansion.diagonals)
-        pays = name != "baxg" or quadratic or diagonal
-        if free_choice and pays and problem.boxed and affordable(problem, expansion):
-            kinds.append(InteriorPointMethod)
-        if name == "primal-dual" and quadratic and separable_diagonals(problem, expansion):
-            kinds.append(HalpernMethod)
-    return [*kinds, _GRADIENT_METHODS[name]]
 
 
 @dataclass(kw_only=True)
@@ -94,11 +66,17 @@ class ChoiceState(State):
 
     Attributes:
         expansion: That of f and h at the start, until the last method has been made from it.
+        waiting: A dear interior-point method, while cheap steps show whether they would finish
+            within their `allowance`.
     """
 
     untried: list[type[SaddleMethod[Any]]] = field(default_factory=list)
     expansion: Expansion | None = None
     quadratic: bool = False
+    plan: Plan | None = None
+    waiting: SaddleMethod[Any] | None = None
+    allowance: float = 0.0
+    first_residual: float = math.inf
     method: SaddleMethod[Any] | None = None
     inner: Any = None
 
@@ -129,11 +107,45 @@ class FirstThatSuits(Method[ChoiceState]):
             state.expansion, state.quadratic = expansion, expansion.is_quadratic()
         except NoSecondDerivative:
             pass
-        state.untried = _candidates(problem, self._options, state.expansion, state.quadratic)
+        state.untried = self._candidates(state)
         self._start_next(state)
+
+    def _candidates(self, state: ChoiceState) -> list[type[SaddleMethod[Any]]]:
+        """The methods to try, best first. There is no expansion without second derivatives."""
+        problem, options, expansion = self._problem, self._options, state.expansion
+        if options.method == "interior-point":
+            if expansion is None:
+                return []
+            state.plan = plan_for(problem, expansion, state.quadratic, forced=True)
+            if state.plan is None:
+                raise ValueError(
+                    "method='interior-point' needs a dense matrix here that is too large. Use "
+                    "method='primal-dual'."
+                )
+            return [InteriorPointMethod]
+        name = _gradient_method_name(problem, options)
+        kinds: list[type[SaddleMethod[Any]]] = []
+        if expansion is not None:
+            free_choice = options.method == options.inner == "auto"
+            # On a free w, BAXG's gradients are cheaper than a new dense Hessian at every step.
+            diagonal = all(own is not None for own in expansion.diagonals)
+            pays = name != "baxg" or state.quadratic or diagonal
+            if free_choice and pays and problem.boxed:
+                state.plan = plan_for(problem, expansion, state.quadratic, forced=False)
+                kinds += [InteriorPointMethod] * (state.plan is not None)
+            if (
+                name == "primal-dual"
+                and state.quadratic
+                and separable_diagonals(problem, expansion)
+            ):
+                kinds.append(HalpernMethod)
+        return [*kinds, _GRADIENT_METHODS[name]]
 
     def _make_next(self, state: ChoiceState) -> SaddleMethod[Any]:
         problem, options, expansion = self._problem, self._options, state.expansion
+        if (waiting := state.waiting) is not None:
+            state.waiting = None
+            return waiting
         if not state.untried:
             raise ValueError(
                 "method='interior-point' needs f and h to be convex and finite inside the box, "
@@ -144,11 +156,18 @@ class FirstThatSuits(Method[ChoiceState]):
             state.expansion = None  # and with it its graph
         if expansion is None:
             return kind(problem, options)
-        if kind is InteriorPointMethod:
+        if kind is InteriorPointMethod and (plan := state.plan):
             try:
-                return InteriorPointMethod(problem, options, expansion, quadratic=state.quadratic)
+                method = InteriorPointMethod(
+                    problem, options, expansion, plan, quadratic=state.quadratic
+                )
             except Unsuited:
                 return self._make_next(state)
+            if state.untried and (flops := method.sparse_flops()) > MAX_SPARSE_FLOPS:
+                return self._make_next(state)
+            if HalpernMethod not in state.untried or not (steps := trial_steps(problem, flops)):
+                return method
+            kind, state.waiting, state.allowance = HalpernMethod, method, steps
         if kind is HalpernMethod and (diagonals := separable_diagonals(problem, expansion)):
             return HalpernMethod(rescaled(problem), options, diagonals)
         return kind(rescaled(problem, expansion.hessian_times), options)
@@ -168,6 +187,7 @@ class FirstThatSuits(Method[ChoiceState]):
             state.method.step(state.inner)
             state.inner.iterations += 1
             gave_up = may_give_up and state.inner.status is Status.STALLED
+            gave_up |= state.waiting is not None and self._is_too_slow(state)
         except Unsuited:
             gave_up = True
         finally:
@@ -175,6 +195,19 @@ class FirstThatSuits(Method[ChoiceState]):
         if gave_up:
             state.status = Status.RUNNING
             self._start_next(state)
+
+    def _is_too_slow(self, state: ChoiceState) -> bool:
+        """Whether the steps would overrun their allowance, at their rate so far."""
+        assert state.method is not None
+        inner = state.inner
+        if inner.iterations == 1:
+            state.first_residual = inner.residual
+        if inner.status is Status.CONVERGED or inner.iterations < _LEAST_TRIAL_ITERATIONS:
+            return False
+        residuals = state.first_residual, min(inner.residual, inner.best_residual), state.method.tol
+        first, now, goal = (math.log(max(own, 1e-300)) for own in residuals)
+        hopeless = not inner.total_steps * (first - goal) < state.allowance * (first - now)
+        return hopeless or inner.status in (Status.STALLED, Status.PRECISION_LIMIT)
 
     def scalars(self, state: ChoiceState) -> Record:
         return state.method.scalars(state.inner) if state.method else {}

@@ -28,8 +28,6 @@ class SaddleFunction:
         self.rows = w, v = [Rows(x, f"{name}0", batched=batched) for x, name in zip(starts, "wv")]
         if w.count != v.count:
             raise ValueError(f"w0 has {w.count} problems, and v0 has {v.count}.")
-        if any(tensor.is_complex() for own in self.rows for tensor in own.space.tensors):
-            raise ValueError("Bilinear saddle problems take no complex variables.")
         check_term(f, "f")
         check_term(h, "h")
         self.players = Players(*map(term_of, self.rows, maps, ("primal_prox", "dual_prox")))

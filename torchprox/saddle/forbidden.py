@@ -50,8 +50,8 @@ class _Costs:
         costs = self.costs.detach()
         self._bound = torch.where(costs > 0, 0.0, math.nan).to(costs)
         if type(prox) is Box:
-            sides = (rows.from_user(own, "A bound", broadcast=True) for own in prox._given)
-            self._bound = torch.where(costs > 0, *sides)
+            lower, upper = (rows.from_user(own, "A bound", broadcast=True) for own in prox._given)
+            self._bound = torch.where(costs > 0, lower, upper)
         self.held = (costs.abs() >= _least_large(costs)) & (self._bound == 0)
         if (costs.isinf() & ~self.held).any():
             raise ValueError(
@@ -85,7 +85,7 @@ def _least_large(costs: Tensor) -> Tensor:
 def _has_large(costs: Any, prox: Any, start: Any) -> bool:
     if not (isinstance(costs, (Tensor, np.ndarray)) and isinstance(start, (Tensor, np.ndarray))):
         return False
-    return type(prox) in (Box, Simplex) and bool((abs(costs) >= _LARGE).any())
+    return type(prox) in (Box, Simplex) and bool((torch.as_tensor(costs).abs() >= _LARGE).any())
 
 
 def solve_without_forbidden(

@@ -1,35 +1,29 @@
 """The bilinear methods as a solver and as an optimizer."""
 
+import functools
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.driver import Callbacks, Run, drive
+from torchprox.core.driver import Callbacks, Run
 from torchprox.core.method import Method
 from torchprox.core.options import accept, check_choice, select, suggests_keywords, warn_ineffective
 from torchprox.core.result import Dual, Point, Result
-from torchprox.core.rows import Rows
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
-from torchprox.layers.batch import drive_batch
 from torchprox.layers.decorator import layer
-from torchprox.layers.implicit import Conditions, attach
 from torchprox.optim.checkpoint import rename_entries
 from torchprox.optim.closure_optimizer import ClosureOptimizer
 from torchprox.optim.closure_oracle import ClosureOracle
 from torchprox.optim.optimizer import Group
-from torchprox.saddle.automatic import solver_method
-from torchprox.saddle.batched import BatchedSaddle
-from torchprox.saddle.batched_problem import SaddleFunction
-from torchprox.saddle.forbidden import solve_without_forbidden
+from torchprox.saddle.complex import has_complex, solve_in_parts
 from torchprox.saddle.migration import from_format_1
 from torchprox.saddle.options import SaddleOptions
-from torchprox.saddle.problem import Bilinear, PotentialOracle, Problem
+from torchprox.saddle.problem import Problem
 from torchprox.saddle.rescaling import optimizer_method
+from torchprox.saddle.solve import solve_real
 
-_MAX_ITER = 10000  # first-order methods need thousands of iterations on a hard program
 _SMALL_COUPLING = 2**22  # entries of A; with more, solving for it at every step can cost too much
 
 
@@ -71,7 +65,8 @@ def solve_saddle(
         A: A dense or sparse matrix of torch, NumPy or scipy, or a `LinearOperator`. It has a row
             for each entry of w, and a column for each entry of v. Or a function, as in `BAXG`.
         h: A function of v, a tensor or None, like `f`.
-        w0: The start for w: a tensor, or a dict, list or tuple of tensors.
+        w0: The start for w: a tensor, or a dict, list or tuple of tensors. If any are complex,
+            an inner product is the real part of the complex one.
         v0: The start for v. For a program, these are the starting multipliers.
         primal_prox: A constraint or a nonsmooth term on w, as a map `p(x, step)`.
         dual_prox: The same for v.
@@ -113,32 +108,11 @@ def solve_saddle(
     for name in ("method", "inner", "lipschitz") * batched:
         if getattr(options, name) != getattr(SaddleOptions, name):
             warn_ineffective(name, "with batched=True, which chooses its own method")
-    meter, starts = run.meter(), (w0, v0)
-    problem: Bilinear
-
-    def solve(functions: list[Any], maps: list[Any]) -> Result:
-        nonlocal problem
-        f, h = functions
-        if batched:
-            solver = BatchedSaddle(SaddleFunction(f, A, h, starts, maps, True), meter, options.tol)
-            problem, result = solver.problem, drive_batch(solver, run)
-            return attach(result, solver.conditions()) if differentiable else result
-        spaces, space = (Space.of(w0, "w0"), Space.of(v0, "v0")), Space.of(starts)
-        problem = Problem(PotentialOracle(f, h, space, meter), spaces, A, *maps)
-        method = solver_method(problem, options)
-        result = drive(method, space.gather(), run, default_max_iter=_MAX_ITER)
-        if not differentiable:
-            return result
-        function = SaddleFunction(f, A, h, starts, maps, batched=False)
-        return attach(result, Conditions(function.players, function))
-
-    def couplings(result: Result) -> tuple[Tensor, ...]:
-        points = (Rows(own, batched=batched).start for own in (result.x, result.dual))
-        x = torch.cat([*points], 1).to(problem.A.equilibration.dtype)
-        return problem.split(problem.skew(x) if batched else problem.skew(x[0])[None])
-
-    maps = [primal_prox, dual_prox]
-    return solve_without_forbidden(solve, couplings, [f, h], maps, starts, batched)
+    solve = functools.partial(
+        solve_real, options=options, batched=batched, differentiable=differentiable
+    )
+    arguments = f, A, h, (w0, v0), [primal_prox, dual_prox], run
+    return solve_in_parts(solve, *arguments, batched) if has_complex(w0, v0) else solve(*arguments)
 
 
 def _groups(params: Any, *, dual: bool) -> list[Group]:

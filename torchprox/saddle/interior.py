@@ -3,6 +3,7 @@
 The step itself is `numerics.interior_point.InteriorPoint.step`, which a batch takes too.
 """
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -17,16 +18,15 @@ from torchprox.numerics.interior_point import (
     Model,
     close_gap,
     convex,
-    reduces,
 )
+from torchprox.numerics.sparse_interior_point import SparseInteriorPoint
 from torchprox.saddle.base import SaddleMethod, SaddleState
+from torchprox.saddle.factoring import Plan
 from torchprox.saddle.optimality import near_rounding
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.problem import Problem
 from torchprox.saddle.structure import Expansion, Unsuited, finite_part, follows_model
-from torchprox.saddle.subproblem import MAX_STEP_FLOPS
 
-_MAX_ENTRIES = 2**24  # of A, of which the method holds several dense copies
 _PROGRESS = 0.9  # a residual must fall to this fraction of the best one to count as progress
 _PATIENCE, _DAMPED_PATIENCE = 12, 48  # iterations without progress; a damped one is a single step
 
@@ -36,19 +36,6 @@ _FIRST_DAMPING = 1e-3  # in the scale where a typical curvature is 1
 _DAMPING_GROWTH, _DAMPING_FALL = 10, 4
 _ATTEMPTS = 20  # rises of the damping within one step, after which the step is lost in rounding
 _SHORT_STEP = 0.1  # a step cut to less than this has gone too far in some flat direction
-
-
-def factored_size(problem: Problem, expansion: Expansion) -> int:
-    """The order of the dense matrix that each step factors."""
-    shape, dense = problem.A.shape, [own is None for own in expansion.diagonals]
-    return min(shape) if reduces(shape, dense) else sum(shape)
-
-
-def affordable(problem: Problem, expansion: Expansion) -> bool:
-    """Whether a factorisation at every step is likely to beat a first-order method."""
-    (d, n), size = problem.A.shape, factored_size(problem, expansion)
-    flops = size**3 / 3 if size == d + n else d * n * size
-    return problem.A.matrix is not None and d * n <= _MAX_ENTRIES and flops <= MAX_STEP_FLOPS
 
 
 @dataclass(kw_only=True)
@@ -74,20 +61,40 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
     ray_interval = 1
 
     def __init__(
-        self, problem: Problem, options: SaddleOptions, expansion: Expansion, *, quadratic: bool
+        self,
+        problem: Problem,
+        options: SaddleOptions,
+        expansion: Expansion,
+        plan: Plan,
+        *,
+        quadratic: bool,
     ) -> None:
         super().__init__(problem, options)
         self._dtype = self.space.wide
         self._origin, self._starts_quadratic = (expansion.x, expansion.sample.gradient), quadratic
-        self._first_model = self._fit(expansion)
+        self._is_sparse = plan.hessians is not None
+        self._first_model = self._fit(expansion, plan.hessians)
         lower, upper = (bound.to(self._dtype) for bound in problem.box(expansion.x))
-        A, factors = (own.to(self._dtype) for own in (problem.A.dense, problem.A.equilibration))
-        self._solver = InteriorPoint(A, self._first_model, (lower, upper), factors, eps=problem.eps)
+        A = problem.A.matrix.to_sparse_coo() if self._is_sparse else problem.A.dense
+        A, factors = A.to(self._dtype), problem.A.equilibration.to(self._dtype)
+        self._norm = (A.values() if A.is_sparse else A).norm().item()
+        kind = SparseInteriorPoint if self._is_sparse else InteriorPoint
+        self._solver = kind(A, self._first_model, (lower, upper), factors, eps=problem.eps)
+
+    @functools.cached_property
+    def _first_point(self) -> Iterate:
+        return self._solver.start(self._origin[0].to(self._dtype))
+
+    def sparse_flops(self) -> float:
+        """The exact cost of a sparse factorisation, from the one that the start needs; else 0."""
+        if not (self._is_sparse and self._first_point):
+            return 0.0
+        return self._solver.system.flops  # type: ignore[union-attr]
 
     def iterate(self, state: InteriorState) -> None:
         solver = self._solver
         if state.quadratic:
-            point = state.iterate or solver.start(state.x.to(self._dtype))
+            point = state.iterate or self._first_point
             point, _, state.step_size = close_gap(solver, point, self.tol, self.meter)
         else:
             point = self._damped_step(state)
@@ -150,9 +157,15 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
             self._solver.set_model(state.model)
         return expansion.sample.finite
 
-    def _fit(self, expansion: Expansion) -> Model:
+    def _fit(self, expansion: Expansion, known: tuple[Tensor, Tensor] | None = None) -> Model:
         try:
-            P, R = (block.to(self._dtype) for block in expansion.hessians)
+            if (
+                self._is_sparse
+                and known is None
+                and (known := expansion.sparse_hessians(0)) is None
+            ):
+                raise Unsuited("f or h is neither quadratic nor separable")
+            P, R = (block.to(self._dtype) for block in known or expansion.hessians)
         except NoSecondDerivative as error:
             raise Unsuited(str(error)) from error
         if not (convex(P, self.oracle.eps) & convex(R, self.oracle.eps)):
@@ -166,7 +179,7 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
 
     def estimate_norm(self) -> float:
         """The Frobenius norm, since it only serves to judge rounding."""
-        return self.problem.A.dense.norm().item()
+        return self._norm
 
     def set_up(self, state: InteriorState) -> None:
         state.curvatures[:] = torch.stack([block.norm() for block in state.model.hessians]).tolist()

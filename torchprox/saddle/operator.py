@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from torchprox.core.options import check_number
 from torchprox.core.oracle import Meter
 from torchprox.core.space import Space
 from torchprox.numerics.equilibrate import Magnitudes, equilibrate, geometric_mean, inverse_root
+from torchprox.numerics.sparse import by_rows, from_scipy, with_values
 from torchprox.numerics.stacks import matvec
 from torchprox.saddle.linear_function import products_of
 
@@ -81,19 +81,13 @@ def user_shape(space: Space) -> tuple[int, ...]:
     return tuple(space.tensors[0].shape) if len(space.tensors) == 1 else (space.size,)
 
 
-def _from_scipy(matrix: Any) -> Tensor:
-    coo = matrix.tocoo()
-    indices = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
-    values = torch.from_numpy(np.array(coo.data))
-    return torch.sparse_coo_tensor(indices, values, coo.shape, check_invariants=True)
-
-
 def as_operator(operator: Any, like: Space) -> Tensor | LinearOperator:
     """The user's A, with a matrix of NumPy or scipy as a tensor."""
     if isinstance(operator, np.ndarray):
-        operator = torch.from_numpy(np.array(operator)).to(like.dtype).to(like.device)
+        dtype = like.dtype.to_complex() if np.iscomplexobj(operator) else like.dtype
+        operator = torch.from_numpy(np.array(operator)).to(dtype).to(like.device)
     elif hasattr(operator, "tocoo"):
-        operator = _from_scipy(operator).to(like.device)
+        operator = from_scipy(operator).to(like.device)
     if not isinstance(operator, (Tensor, LinearOperator)):
         raise TypeError(
             f"A must be a dense or sparse matrix, a torchprox.LinearOperator, or for one problem a "
@@ -170,7 +164,7 @@ class MatrixCoupling(Coupling):
 
     @functools.cached_property
     def _absolute_products(self) -> list[Callable[[Tensor], Tensor]]:
-        return _products(self._with_values(self.magnitudes.values))
+        return _products(with_values(self.matrix, self.magnitudes.values))
 
     def terms(self, x: Tensor, side: int) -> Tensor:
         return self._absolute_products[side](x.abs())
@@ -179,26 +173,16 @@ class MatrixCoupling(Coupling):
         """The matrix with each row and each column multiplied by its factor."""
         values = self.matrix.values() if self.matrix.is_sparse else self.matrix
         values = values * self.magnitudes.spread(rows, 0) * self.magnitudes.spread(columns, 1)
-        scaled = MatrixCoupling(self._with_values(values), self._meter)
+        scaled = MatrixCoupling(with_values(self.matrix, values), self._meter)
         scaled.equilibration = self.equilibration / torch.cat([rows, columns])
         return scaled
-
-    def _with_values(self, values: Tensor) -> Tensor:
-        """The matrix with other entries in the same places."""
-        if not self.matrix.is_sparse:
-            return values
-        return torch.sparse_coo_tensor(
-            self.matrix.indices(), values, self.shape, is_coalesced=True, check_invariants=False
-        )
 
 
 def _products(matrix: Tensor) -> list[Callable[[Tensor], Tensor]]:
     """The products with a matrix and with its transpose, each in the fastest layout."""
     if not matrix.is_sparse:
         return [functools.partial(matvec, matrix), functools.partial(matvec, matrix.mT)]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Sparse CSR tensor support")
-        return [matrix.to_sparse_csr().mv, matrix.t().to_sparse_csr().mv]
+    return [by_rows(matrix).mv, by_rows(matrix.t()).mv]
 
 
 class OperatorCoupling(Coupling):

@@ -21,6 +21,7 @@ from torchprox.core.space import Box as Bounds
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
 from torchprox.numerics.lanczos import probe_spectrum
+from torchprox.numerics.sparse import with_prepared_transposes
 from torchprox.saddle.operator import Coupling, make_coupling
 from torchprox.saddle.side import Side, term_of
 
@@ -122,7 +123,9 @@ class PotentialOracle(AutogradOracle):
         check_term(term, name)
         if isinstance(term, np.ndarray):
             return torch.from_numpy(np.array(term)).to(self.space.dtype).to(self.space.device)
-        return with_callers_autocast(term, self.space.device) if callable(term) else term
+        if not callable(term):
+            return term
+        return with_prepared_transposes(with_callers_autocast(term, self.space.device))
 
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.linear:
@@ -187,7 +190,7 @@ class Problem(Bilinear):
     ) -> None:
         space = oracle.space
         if space.sharded or any(tensor.is_complex() for tensor in space.tensors):
-            raise ValueError("Bilinear saddle problems take neither complex nor sharded variables.")
+            raise ValueError("BAXG takes neither complex nor sharded variables.")
         self.oracle, self.space = oracle, space
         maps = {"primal_prox": primal_prox, "dual_prox": dual_prox}
         self.primal, self.dual = (

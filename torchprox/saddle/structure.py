@@ -6,6 +6,7 @@ at every iteration. The functions here serve one problem or a batch.
 
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,8 @@ from torchprox.core.graph import differentiate
 from torchprox.core.oracle import Product, Sample
 from torchprox.numerics.interior_point import Model
 from torchprox.numerics.jacobian import jacobian, joined
+from torchprox.numerics.sparse import from_scipy
+from torchprox.numerics.sparse_hessian import sparse_from_products
 from torchprox.saddle.problem import Bilinear, Problem
 
 _PROBE_LENGTH = 0.1  # of the size of x; far enough for a third derivative to show
@@ -106,6 +109,26 @@ class Expansion:
                 rows = jacobian(self._gradients[index], self._leaves, problem.space, meter)
                 block = finite_part(problem.split(rows)[index])
                 meter.counts.hessian_products += len(block)
+            blocks.append(block)
+        return blocks[0], blocks[1]
+
+    def sparse_hessians(self, most_entries: float) -> tuple[Tensor, Tensor] | None:
+        """The same with sparse matrices, unless one has too many entries."""
+        problem, blocks = self._problem, []
+        for index, block in enumerate(self.diagonals):
+
+            def product(part: np.ndarray, index: int = index) -> np.ndarray:
+                direction = problem.space.zeros()
+                problem.split(direction)[index].copy_(problem.space.to_device(part))
+                return problem.split(self.hessian_times(direction))[index].cpu().double().numpy()
+
+            if block is None:
+                size = problem.A.shape[index]
+                if (
+                    found := sparse_from_products(product, size, problem.eps, most_entries)
+                ) is None:
+                    return None
+                block = from_scipy(found).coalesce().to(self.x.device)
             blocks.append(block)
         return blocks[0], blocks[1]
 
