@@ -7,6 +7,7 @@ import torch
 from torch.nn import functional as F
 
 import torchprox
+from problems.imaging import gradient, negative_divergence
 from reporting import command_line, timed, write_table
 from torchprox.prox import Ball, Box, Simplex
 
@@ -47,15 +48,7 @@ def sparse_lp(entries):
 
 
 def denoising(side):
-    """The same for total variation, as in examples/denoise.py."""
-
-    def gradient(w):
-        return torch.stack([F.pad(w.diff(dim=0), (0, 0, 0, 1)), F.pad(w.diff(dim=1), (0, 1))])
-
-    def negative_divergence(v):
-        down, across = F.pad(v[0, :-1], (0, 0, 1, 1)), F.pad(v[1, :, :-1], (1, 1))
-        return -down.diff(dim=0) - across.diff(dim=1)
-
+    """The same for total variation."""
     noisy = F.interpolate(torch.rand(1, 1, 8, 8), side)[0, 0] + 0.1 * torch.randn(side, side)
     v = torch.zeros(2, side, side)
     A = torchprox.LinearOperator(negative_divergence, gradient, shape=(side**2, 2 * side**2))
@@ -65,17 +58,19 @@ def denoising(side):
 
 
 def cost_per_step(solve, products, iterations):
-    """The seconds before the first step, per step with its tests, and per pair of products."""
+    """The seconds before the first step, and per pair of products with and without the rest."""
 
     def run(count):
-        return timed(lambda: solve(max_iter=count, tol=0))[1]
+        return timed(lambda: solve(max_iter=count, tol=0))
 
     def bare():
         for _ in range(100):
             products()
 
-    setup, whole, pairs = map(min, zip(*((run(0), run(iterations), timed(bare)[1]) for _ in "abc")))
-    return setup, (whole - setup) / (40 * iterations), pairs / 100
+    runs = [(run(0), run(iterations), timed(bare)) for _ in "abc"]
+    setup, whole, pairs = (min(seconds for _, seconds in own) for own in zip(*runs))
+    before, after = (result.evaluations.operator_products for result, _ in runs[0][:2])
+    return setup, (whole - setup) / ((after - before) / 2), pairs / 100
 
 
 def main():
@@ -98,7 +93,7 @@ def main():
     rows, sizes = [], (2000, 16) if args.quick else (10**6, 512)
     names = f"sparse LP, {sizes[0]} nonzeros", f"TV denoising, {sizes[1]} x {sizes[1]}"
     for name, build, size in zip(names, (sparse_lp, denoising), sizes):
-        setup, step, bare = cost_per_step(*build(size), 1 if args.quick else 5)
+        setup, step, bare = cost_per_step(*build(size), 1 if args.quick else 15)
         rows.append([name, setup, 1e3 * step, 1e3 * bare, step / bare])
     header = ["problem", "setup s", "ms a step", "ms for the bare products", "ratio"]
     write_table("saddle-large", header, rows, quick=args.quick)

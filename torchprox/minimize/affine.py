@@ -1,4 +1,4 @@
-"""The K of a term `g(K(x))`, on flat variables: its value, its linear part and that one's adjoint."""
+"""The K of a term `g(K(x))` on flat variables: its value, its linear part, and the adjoint."""
 
 import functools
 import math
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchprox.core.torch_private import pytree
+from torchprox.numerics.adjoints import with_quick_adjoints
 from torchprox.numerics.jacobian import jacobians
-from torchprox.numerics.sparse import by_rows, from_scipy, with_prepared_transposes
+from torchprox.numerics.sparse import by_rows, from_scipy
 from torchprox.numerics.sparse_hessian import sparse_from_products
 from torchprox.numerics.stacks import probe_like
 from torchprox.prox.flat import Flat, real_matrix
@@ -74,7 +75,7 @@ class Affine:
         primal, name = self._primal, self._name
         if isinstance(K, LinearOperator) and K.shape[1] != len(primal.places()[0]):
             raise ValueError(f"{name}'s operator has shape {K.shape}, which does not fit x.")
-        self._function = with_prepared_transposes(K if callable(K) else K.matvec)
+        self._function = with_quick_adjoints(K if callable(K) else K.matvec)
         self._has_adjoint = getattr(K, "_rmatvec", None) is not None and not primal.rows.batched
         self._origin = torch.zeros_like(primal.start).requires_grad_(not self._has_adjoint)
         try:

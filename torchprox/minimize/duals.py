@@ -101,4 +101,4 @@ def _ball_size(g: Any, K: Affine) -> float:
     """0 unless g is a norm."""
     conjugate = Conjugates([g], [K.image], [1.0])
     far = _FAR * probe_like(K.image.rows.start)[0]
-    return conjugate(far).norm().item() if conjugate.are_projections else 0.0
+    return conjugate(far).norm().item() if conjugate._is_set else 0.0

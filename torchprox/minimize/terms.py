@@ -126,7 +126,7 @@ class _Sum:
             flat.start.new_tensor(math.inf),
         )
         for index, far in enumerate((-math.inf, math.inf)):
-            ends = [far if own is None else own._given[index] for own in side.maps]
+            ends: list[Any] = [far if own is None else own._given[index] for own in side.maps]
             end = flat.from_user(flat.rows.space.nest(ends), "A Box's bound", broadcast=True)
             lower, upper = (lower, upper.minimum(end)) if index else (lower.maximum(end), upper)
         return Box(lower, upper)
@@ -173,7 +173,7 @@ def minimize_terms(
 
     run = run.showing(lambda x, v: (primal.to_user(x), problem.multipliers(v)))
     # The saddle function tends to the objective, unless it lacks the value of a conjugate.
-    if not (problem.is_boxed or problem.dual.prox.are_projections):
+    if not (problem.is_boxed or problem.dual.prox._is_set):
         run = dataclasses.replace(run, callback=[note_loss, *map(with_loss, run.callbacks)])
     with full_precision(primal.start.device):
         limits = problem.limits()
@@ -200,7 +200,7 @@ def _with_gradients(problem: _Sum, result: Result, maps: list[Any]) -> Result:
     batched = problem.primal.rows.batched
     sides = (Flat(own, "x", batched=batched).rows for own in (result.x, result.dual))
     result = attach(result, Conditions(Players(*map(Term, sides, maps)), problem.saddle_function))
-    if problem.is_boxed or problem.dual.prox.are_projections:
+    if problem.is_boxed or problem.dual.prox._is_set:
         return result
     # The envelope theorem would need each conjugate's value, so the gradient goes through x.
     return dataclasses.replace(result, fun=problem.objective(result.x))

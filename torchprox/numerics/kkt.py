@@ -38,6 +38,7 @@ class Player(NamedTuple):
         scale: Factors that make the entries of `slope` comparable.
         past_gradient: How large the gradient has been, up to 1, and `past_size` the same for `x`.
             Where everything tends to 0, only the past gives a scale. A batch has columns.
+        on_average: Whether the root mean square of the entries' errors counts, and not the worst.
     """
 
     x: Tensor
@@ -50,6 +51,7 @@ class Player(NamedTuple):
     scale: Tensor
     past_gradient: Tensor | float
     past_size: Tensor | float
+    on_average: bool = False
 
 
 def rounding_fraction(tol: float, eps: float) -> float:
@@ -102,7 +104,8 @@ def _measure(player: Player, tol: float, eps: float) -> tuple[Tensor, Tensor, Te
     least = least.squeeze(-1) if isinstance(least, Tensor) else least
     objective = (weights * size).sum(-1) + player.extra_objective + least
     noise = (_ROUNDING_SHARE * eps) * (cancelling * size).sum(-1)
-    return errors.amax(-1), (slope * gap_distance).sum(-1).abs() + noise, objective
+    error = errors.square().mean(-1).sqrt() if player.on_average else errors.amax(-1)
+    return error, (slope * gap_distance).sum(-1).abs() + noise, objective
 
 
 def ray_tolerance(eps: float) -> float:

@@ -14,7 +14,8 @@ import scipy.sparse
 
 _FIRST_CLASSES = 8  # enough for a band of five in one round
 _PROBES = 3  # for each class
-_ROUNDING = 100  # machine epsilons of a row's terms
+_ROUNDING = 30  # machine epsilons of a row's terms
+_MOST_CANCELLATION = 30  # of known entries, beside one that is found
 _MAX_ROUNDS = 30  # after which each open column is probed alone
 _SAMPLES = 3  # columns that show how full the matrix is
 
@@ -30,7 +31,7 @@ def sparse_from_products(
     if not len(open_rows := np.flatnonzero(images[0])):
         return known
     columns = (product(np.arange(size) == j) for j in random.choice(open_rows, _SAMPLES))
-    lengths = sorted(map(np.count_nonzero, columns))
+    lengths = sorted(int(np.count_nonzero(column)) for column in columns)
     if lengths[0] * len(open_rows) > most_entries:
         return None
     classes = max(_FIRST_CLASSES, lengths[-1])
@@ -83,4 +84,5 @@ def _peel(
     ranks = np.rint(rests[1] / rests[0]).clip(0, count - 1).astype(int)
     misses = abs(rests - rests[0] * weights[:, ranks])
     alone = (misses[1] <= noise * count) & (misses[2] <= 2 * noise)
+    alone &= noise <= _MOST_CANCELLATION * rounding * abs(rests[0])  # else its column tells better
     return rows[alone], members[ranks[alone]], rests[0, alone]

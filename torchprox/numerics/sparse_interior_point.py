@@ -31,7 +31,7 @@ class SparseInteriorPoint(InteriorPoint):
         # A player's slacks are in the units of the other's multipliers.
         outside = (torch.where(own, slack, wrong).clamp_max(0) for own in (is_w, ~is_w))
         shifts = [(_SHIFT * own.norm() / self._count[0].sqrt()).clamp_min(1) for own in outside]
-        margin = torch.minimum(torch.where(is_w, *shifts), (upper - lower) / 3)
+        margin = torch.minimum(self._per_side(*shifts), (upper - lower) / 3)
         z = z.clamp(lower + margin, upper - margin)
         slack = torch.where(bounded, (z - self._bounds).abs(), 1)
         multiplier = self._bounded * (slope.clamp_min(0) + shifts[0] * shifts[1] / slack)

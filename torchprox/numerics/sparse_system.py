@@ -106,7 +106,9 @@ class SparseSystem:
             return torch.zeros_like(right)
         target = self._signs * right.cpu().numpy()
         solution, rest = np.zeros_like(target), target * self._weights
-        goal, steps, images = _ACCURACY**2 * (rest @ rest), [], []
+        goal = _ACCURACY**2 * (rest @ rest)
+        steps: list[np.ndarray] = []
+        images: list[np.ndarray] = []
         while len(steps) < _MAX_SOLVES and rest @ rest > goal:
             step = self._factors.solve(rest / self._weights)
             image = (self._matrix @ step + self._diagonal * step) * self._weights

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.core.space import real_view
+
 _SHORT_SLICE = 4  # entries, up to which adding squares by hand is faster than `vector_norm`
 
 
@@ -88,6 +90,10 @@ class Map:
         """What `value` adds up; None for a set."""
         return None
 
+    @property
+    def _is_set(self) -> bool:
+        return type(self)._terms is Map._terms and type(self).__module__.startswith(__package__)
+
     def _dual_set(self, scale: float) -> "Map | None":
         """For a norm, the ball whose projection is its conjugate's map, shrunk by `scale`."""
         return None
@@ -156,12 +162,12 @@ def inverse_length(x: Tensor, dim: int | None) -> Tensor:
         or x.dtype.to_real() not in (torch.float32, torch.float64)
     ):
         return slice_length(x, dim).reciprocal()
-    first, *others = x.split(1, dim)
-    if x.is_complex():
-        first, *others = (part for own in (first, *others) for part in (own.real, own.imag))
+    first, *others = real_view(x).split(1, dim % x.ndim)
     squares = first * first
     for part in others:
         squares.addcmul_(part, part)
+    if x.is_complex():
+        squares = torch.add(*squares.unbind(-1))
     return squares.clamp_min_(torch.finfo(x.dtype).tiny).rsqrt()
 
 

@@ -118,7 +118,6 @@ class Conjugates(Map):
             g._dual_set(scale) if "_dual_set" in vars(type(g)) else None
             for g, scale in zip(maps, scales)
         ]
-        self.are_projections = all(balls)
         self._balls = balls
         self._maps = [Term(part.rows, ball or g) for part, ball, g in zip(parts, balls, maps)]
 
@@ -127,6 +126,10 @@ class Conjugates(Map):
             return self._image(0, x, step)
         pieces = enumerate(x.split_with_sizes(self._sizes, -1))
         return torch.cat([self._image(index, piece, step) for index, piece in pieces], -1)
+
+    @property
+    def _is_set(self) -> bool:
+        return all(self._balls)
 
     def _image(self, index: int, v: Tensor, step: Any) -> Tensor:
         part, own, scale = self._parts[index], self._maps[index], self._scales[index]

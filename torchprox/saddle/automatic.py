@@ -10,6 +10,7 @@ from torchprox.core.graph import NoSecondDerivative
 from torchprox.core.method import Method, State
 from torchprox.core.result import Record, Status
 from torchprox.core.rounding import COARSEST_EPS
+from torchprox.saddle import relaxed
 from torchprox.saddle.base import SaddleMethod
 from torchprox.saddle.baselines import ExtragradientMethod, MirrorProxMethod
 from torchprox.saddle.baxg import BaxgMethod
@@ -19,7 +20,8 @@ from torchprox.saddle.interior import InteriorPointMethod
 from torchprox.saddle.options import SaddleOptions
 from torchprox.saddle.primal_dual import AcceleratedMethod, HalpernMethod, separable_diagonals
 from torchprox.saddle.problem import Problem
-from torchprox.saddle.scaling import rescaled
+from torchprox.saddle.relaxed import RelaxedMethod
+from torchprox.saddle.scaling import rescaled, scale_for
 from torchprox.saddle.structure import Expansion, Unsuited
 from torchprox.saddle.subproblem import MAX_BASIS, factoring_pays
 
@@ -62,7 +64,7 @@ def solver_method(problem: Problem, options: SaddleOptions) -> Method[Any]:
 
 @dataclass(kw_only=True)
 class ChoiceState(State):
-    """`x` stays the start. `method` runs with the state `inner`, and `untried` may follow.
+    """`x` is where a method starts. `method` runs with the state `inner`, and `untried` may follow.
 
     Attributes:
         expansion: That of f and h at the start, until the last method has been made from it.
@@ -133,12 +135,12 @@ class FirstThatSuits(Method[ChoiceState]):
             if free_choice and pays and problem.boxed:
                 state.plan = plan_for(problem, expansion, state.quadratic, forced=False)
                 kinds += [InteriorPointMethod] * (state.plan is not None)
-            if (
-                name == "primal-dual"
-                and state.quadratic
-                and separable_diagonals(problem, expansion)
-            ):
-                kinds.append(HalpernMethod)
+            if name == "primal-dual" and state.quadratic:
+                hessian = expansion.hessian_times
+                if relaxed.suits(problem, expansion) and scale_for(problem, hessian) is None:
+                    kinds.append(RelaxedMethod)
+                if separable_diagonals(problem, expansion):
+                    kinds.append(HalpernMethod)
         return [*kinds, _GRADIENT_METHODS[name]]
 
     def _make_next(self, state: ChoiceState) -> SaddleMethod[Any]:
@@ -156,15 +158,21 @@ class FirstThatSuits(Method[ChoiceState]):
             state.expansion = None  # and with it its graph
         if expansion is None:
             return kind(problem, options)
+        try:
+            return self._make(state, kind, expansion)
+        except Unsuited:
+            return self._make_next(state)
+
+    def _make(self, state: ChoiceState, kind: Any, expansion: Expansion) -> SaddleMethod[Any]:
+        problem, options = self._problem, self._options
+        if kind is RelaxedMethod:
+            return RelaxedMethod(problem, options, expansion)
         if kind is InteriorPointMethod and (plan := state.plan):
-            try:
-                method = InteriorPointMethod(
-                    problem, options, expansion, plan, quadratic=state.quadratic
-                )
-            except Unsuited:
-                return self._make_next(state)
+            method = InteriorPointMethod(
+                problem, options, expansion, plan, quadratic=state.quadratic
+            )
             if state.untried and (flops := method.sparse_flops()) > MAX_SPARSE_FLOPS:
-                return self._make_next(state)
+                raise Unsuited("its factor is too large")
             if HalpernMethod not in state.untried or not (steps := trial_steps(problem, flops)):
                 return method
             kind, state.waiting, state.allowance = HalpernMethod, method, steps
@@ -173,7 +181,7 @@ class FirstThatSuits(Method[ChoiceState]):
         return kind(rescaled(problem, expansion.hessian_times), options)
 
     def _start_next(self, state: ChoiceState) -> None:
-        """Start the next method where the user did, since the last one's point is suspect."""
+        """Unless the last method was only slow, its point is suspect, and `x` is the user's."""
         method = self._make_next(state)
         inner = method.init(state.x / method.problem.scale)
         method.start(inner)
@@ -188,6 +196,8 @@ class FirstThatSuits(Method[ChoiceState]):
             state.inner.iterations += 1
             gave_up = may_give_up and state.inner.status is Status.STALLED
             gave_up |= state.waiting is not None and self._is_too_slow(state)
+        except relaxed.TooSlow:
+            gave_up, state.x = True, state.inner.x
         except Unsuited:
             gave_up = True
         finally:

@@ -23,6 +23,7 @@ from torchprox.saddle.structure import finite_part, nearby_point
 _PROGRESS = 0.99  # a residual must fall to this fraction of the best one to count as progress
 _PATIENCE = 300  # iterations without progress near rounding, beyond twice those that made any
 _STUCK = 0.9  # a side whose residual keeps this fraction between two searches may have a ray
+_MANY = 1000  # entries; the worst of so many lags far behind the duality gap
 _RAY_SPACING = 16  # in a long run, searches for a ray are this fraction of the iterations apart
 
 _EXPLANATIONS = {
@@ -154,13 +155,21 @@ class SaddleMethod(Method[S]):
         residuals, norms, largest, curvatures = map(
             torch.from_numpy, (host[0], host[1:], state.largest_norms, state.curvatures)
         )
-        state.residual = in_norm = optimality.error_in_norm(
+        errors = optimality.error_in_norm(
             residuals, norms, largest, state.operator_norm, curvatures, tol, problem.eps
-        ).item()
-        if in_norm <= tol:
+        ).tolist()
+        exempt = [False, False]
+        if self.space.size > _MANY and not problem.is_program:
+            replies = optimality.error_by_reply(problem, point).tolist()
+            errors, exempt = [*map(min, errors, replies)], [own <= tol for own in replies]
+            if exempt[1]:  # as for its entries, terms that cancel count in full
+                terms = state.operator_norm * host[1, 1] + state.curvatures[0] * host[1, 0]
+                errors[0] = min(errors[0], host[0, 0] / terms if terms else math.inf)
+        state.residual = in_norm = max(errors)
+        if in_norm <= tol and not all(exempt):
             state.residual = math.inf  # until the test, which may run out of calls, is through
-            largest = self.space.to_device(state.largest_norms)
-            by_entry = optimality.error_by_entry(problem, point, *self.hessian(state), largest, tol)
+            largest, hessian = self.space.to_device(state.largest_norms), self.hessian(state)
+            by_entry = optimality.error_by_entry(problem, point, *hessian, largest, tol, exempt)
             state.residual = max(in_norm, self.space.max_abs(by_entry))
 
     def hessian(self, state: S) -> tuple[Tensor, Tensor]:

@@ -244,7 +244,7 @@ class BatchedSaddle(BatchMethod):
         curvatures = torch.stack([vector_norm(own.flatten(1), dim=1) for own in sample.hessians])
         error = optimality.error_in_norm(
             residuals, norms, largest, operator_norm, curvatures, tol, self.eps
-        )
+        ).amax(0)
         hessian = model.hessian_terms(x), model.hessian_times(x)
         error = error.maximum(optimality.error_by_entry(problem, point, *hessian, largest, tol))
 

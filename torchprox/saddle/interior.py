@@ -75,7 +75,8 @@ class InteriorPointMethod(SaddleMethod[InteriorState]):
         self._is_sparse = plan.hessians is not None
         self._first_model = self._fit(expansion, plan.hessians)
         lower, upper = (bound.to(self._dtype) for bound in problem.box(expansion.x))
-        A = problem.A.matrix.to_sparse_coo() if self._is_sparse else problem.A.dense
+        matrix = problem.A.matrix if self._is_sparse else None
+        A = problem.A.dense if matrix is None else matrix.to_sparse_coo()
         A, factors = A.to(self._dtype), problem.A.equilibration.to(self._dtype)
         self._norm = (A.values() if A.is_sparse else A).norm().item()
         kind = SparseInteriorPoint if self._is_sparse else InteriorPoint

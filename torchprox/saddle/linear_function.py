@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.oracle import Product
-from torchprox.core.space import Space
+from torchprox.core.space import Space, real_view
 
 
 def products_of(function: Callable[..., Any], spaces: tuple[Space, Space]) -> list[Product]:
@@ -38,7 +38,7 @@ def _products(function: Callable[..., Any], domain: Space, target: Space) -> lis
 
     with torch.enable_grad():
         origin = domain.zeros().requires_grad_()
-        graph = torch.cat([image.flatten() for image in images(origin)])
+        graph = torch.cat([real_view(image).flatten() for image in images(origin)])
     if not graph.requires_grad:
         raise ValueError("autograd cannot differentiate it.")
     if graph.any():

@@ -5,6 +5,7 @@ for one problem computes the second only once the first has passed.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from torchprox.saddle.side import Side
 
 _LEAST_TOL = 1e-6  # the default in float64, which first-order methods can still reach
 _LONGEST_MOVE = 10  # times the point's size; a small set would cap the residual of a longer step
+_FAR_REPLY = 1e6  # times the point's size: as good as infinite
 _NEAR_ROUNDING = 30  # times the root of eps, which is as far as rounding alone can stop a method
 
 
@@ -84,9 +86,7 @@ def error_in_norm(
     sizes = norms[0]
     noise = rounding_fraction(tol, eps) * (operator_norm * sizes.flip(0) + curvatures * sizes)
     terms = noise.maximum(_past_gradients(largest) + norms[1:].amax(0))
-    return (
-        torch.where(terms > 0, residuals / terms, residuals).amax(0).nan_to_num(math.inf, math.inf)
-    )
+    return torch.where(terms > 0, residuals / terms, residuals).nan_to_num(math.inf, math.inf)
 
 
 def error_by_entry(
@@ -96,10 +96,12 @@ def error_by_entry(
     hessian_times_x: Tensor,
     largest: Tensor,
     tol: float,
+    exempt: Sequence[bool] = (False, False),
 ) -> Tensor:
     """The worst entry's error against its own terms, or the relative duality gap if that is larger.
 
-    `hessian_terms` is `|H| |x|`, for the Hessian H of f + h.
+    `hessian_terms` is `|H| |x|`, for the Hessian H of f + h. An `exempt` side counts as solved.
+    If that is v, there is no constraint to violate, and w is judged by its typical entry.
     """
     split, players, errors = problem.split, [], []
     points, gradients, skews = map(split, point)
@@ -120,12 +122,30 @@ def error_by_entry(
             scale=split(problem.A.equilibration)[index],
             past_gradient=past_gradients[index],
             past_size=past_sizes[index],
+            on_average=exempt[1],
         )
-        if not side.boxed:
+        if not (side.boxed or exempt[index]):
             player, error = _with_subgradient(side, player, tol)
             errors.append(error)
-        players.append(player)
+        players.append(player._replace(slope=0 * x) if exempt[index] else player)
     return torch.stack([kkt_error(players, tol, problem.eps), *errors]).amax(0)
+
+
+def error_by_reply(problem: Bilinear, point: Point) -> Tensor:
+    """What each side could gain by its best reply within its set, over the objective's terms.
+
+    That bounds its part of the duality gap. It is infinite for a side that has no such set.
+    """
+    gains, terms = [], []
+    parts = zip(problem.sides, problem.split(point.x), problem.split(point.gradient + point.skew))
+    for side, x, slope in parts:
+        gain = torch.full_like(x[0], math.inf)
+        if side.is_set and not side.free:
+            step = _FAR_REPLY * x.norm() / slope.norm()
+            gain = vecdot(slope, x - side.prox(x - step * slope, 1.0)).abs()
+            terms.append(vecdot(slope.abs(), x.abs()))
+        gains.append(gain)
+    return (torch.stack(gains) / sum(terms)).nan_to_num(math.inf, math.inf)
 
 
 def _least_coupling_terms(problem: Bilinear, index: int, other_size: Tensor, tol: float) -> Tensor:

@@ -20,8 +20,8 @@ from torchprox.core.rows import Rows
 from torchprox.core.space import Box as Bounds
 from torchprox.core.space import Space
 from torchprox.core.torch_private import pytree
+from torchprox.numerics.adjoints import with_quick_adjoints
 from torchprox.numerics.lanczos import probe_spectrum
-from torchprox.numerics.sparse import with_prepared_transposes
 from torchprox.saddle.operator import Coupling, make_coupling
 from torchprox.saddle.side import Side, term_of
 
@@ -125,7 +125,7 @@ class PotentialOracle(AutogradOracle):
             return torch.from_numpy(np.array(term)).to(self.space.dtype).to(self.space.device)
         if not callable(term):
             return term
-        return with_prepared_transposes(with_callers_autocast(term, self.space.device))
+        return with_quick_adjoints(with_callers_autocast(term, self.space.device))
 
     def call(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.linear:
@@ -205,6 +205,11 @@ class Problem(Bilinear):
     @property
     def eps(self) -> float:
         return self.oracle.eps
+
+    @property
+    def is_program(self) -> bool:
+        """Whether it has a matrix and nothing but bounds."""
+        return self.A.matrix is not None and self.boxed
 
     def gradient(self, x: Tensor) -> Tensor:
         value, gradient = self.oracle.attempt(x)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprox.core.rows import Rows
 from torchprox.core.space import Box as Bounds
 from torchprox.prox import Box
+from torchprox.prox.flat import Conjugates
 from torchprox.prox.term import Term
 
 
@@ -25,12 +26,14 @@ class Side:
     Attributes:
         free: Whether the player has no map.
         box: The bounds, if it is a `Box`.
+        is_set: Whether the map is known to be a projection.
         separable: Whether the map acts entry by entry, and so takes a step size for each.
     """
 
     def __init__(self, term: Term, dtype: torch.dtype) -> None:
         self._term, self.space = term, term.rows.space
         self.free, self.separable = term.free, term.entrywise
+        self.is_set = all(own is None or getattr(own, "_is_set", False) for own in term.maps)
         self._scale: Tensor | None = None
         self.box: Bounds | None = None
         if type(prox := term.maps[0]) is Box:
@@ -47,6 +50,8 @@ class Side:
         if self.boxed:
             return x if self.box is None else x.clamp(*self.box)
         if (scale := self._scale) is None:
+            if type(only := self._term.maps[0]) is Conjugates and x.ndim == 1:  # spare the adapter
+                return only(x, float(step))
             return self._term(x, step).to(x.dtype)
         return self._term(x * scale, step * scale.square()) / scale
 

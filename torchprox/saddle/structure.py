@@ -92,6 +92,13 @@ class Expansion:
         parts = differentiate(outputs, self._leaves, weights, graph=False)
         return finite_part(space.flatten(parts))
 
+    def hessian_of_f_times(self, direction: Tensor) -> Tensor:
+        space, gradient = self._problem.primal.space, self._gradients[0]
+        self._problem.oracle.meter.counts.hessian_products += 1
+        leaves = self._leaves[: len(space.tensors)]
+        parts = differentiate([gradient], leaves, [direction.to(gradient.dtype)], graph=False)
+        return space.flatten(parts).to(direction.dtype)
+
     @functools.cached_property
     def diagonals(self) -> list[Tensor | None]:
         """For f and for h, the Hessian's diagonal if it has no other entry."""
