@@ -1,11 +1,10 @@
-"""Train a convolutional network on handwritten digits in two ways.
+"""Train a convolutional network on handwritten digits, for six seconds with each optimizer.
 
-AdamW gets a search over rates, a warm-up and a decay. StochasticBundle gets none of them, and is
-evaluated at its averaged weights.
+AdamW and Muon get the best rates of a search, a warm-up and a decay. StochasticBundle gets none of
+them, and is evaluated at its averaged weights.
 """
 
 import contextlib
-import functools
 import time
 
 import matplotlib.pyplot as plt
@@ -13,20 +12,14 @@ import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional as F
-from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.tensorboard import SummaryWriter
-from tqdm.auto import trange
 
 import torchprox
+from benchmarks.muon import Muon
 from common import DEVICE, arguments, digits
 
-OPTIMIZERS = {
-    **{
-        f"AdamW lr={lr:g}, scheduled": functools.partial(torch.optim.AdamW, lr=lr)
-        for lr in (1e-3, 1e-2, 3e-2)
-    },
-    "StochasticBundle": torchprox.StochasticBundle,
-}
+RATES = {"AdamW": 1e-2, "Muon": 1e-2, "StochasticBundle": None}  # from benchmarks/first_example.py
+SECONDS, POINTS = 6.0, 20
 
 
 def network(seed):
@@ -39,65 +32,68 @@ def network(seed):
     ).to(DEVICE)  # fmt: skip
 
 
+def make_optimizer(name, model, rate):
+    if name == "StochasticBundle":
+        return torchprox.StochasticBundle(model.parameters())
+    return (
+        Muon(model, rate)
+        if name == "Muon"
+        else torch.optim.AdamW(model.parameters(), rate, fused=True)
+    )
+
+
 def shifted(images):
     """Moves the batch by up to two pixels, so that 4000 images go further."""
     return images.roll(torch.randint(-2, 3, (2,)).tolist(), (2, 3))
 
 
-def train(name, seed, images, labels, steps, folder):
-    """Return the held-out loss at twenty points, the final accuracy, and the seconds."""
-    model = network(seed)
-    optimizer = OPTIMIZERS[name](model.parameters())
-    ours = isinstance(optimizer, torchprox.StochasticBundle)
-    scheduler = (
-        None if ours else LambdaLR(optimizer, lambda k: min(20 * (k + 1), steps - k) / steps)
-    )
-    curve, start = [], time.perf_counter()
-    with SummaryWriter(folder) as writer, torchprox.TensorBoardLogger(writer) as logger:
+def train(name, rate, seed, data, seconds, folder):
+    """Return the held-out loss at even times. The clock stops while that is evaluated."""
+    (images, labels), model = data, network(seed)
+    optimizer, curve, spent, step = make_optimizer(name, model, rate), [], 0.0, 0
+    with SummaryWriter(folder) as writer, torchprox.TensorBoardLogger(writer, every=10) as logger:
         logger.watch(optimizer)
-        for step in trange(1, steps + 1, desc=name, leave=False, disable=None):
-            rows = torch.randint(1000, len(images), (64,))
-            optimizer.zero_grad()
-            loss = F.cross_entropy(model(shifted(images[rows])), labels[rows])
-            loss.backward()
-            optimizer.step()
-            writer.add_scalar("train/loss", loss.detach(), step)
-            if scheduler:
-                scheduler.step()
-            if step % (steps // 20) == 0:
-                with (
-                    torch.no_grad(),
-                    optimizer.averaged(model) if ours else contextlib.nullcontext(),
-                ):
-                    logits = model(images[:1000])
-                curve.append(F.cross_entropy(logits, labels[:1000]).item())
-                writer.add_scalar("held_out/loss", curve[-1], step)
-    accuracy = (logits.argmax(1) == labels[:1000]).float().mean().item()
-    return curve, accuracy, time.perf_counter() - start
+        for goal in np.linspace(0, seconds, POINTS + 1)[1:]:
+            while spent < goal:
+                start, rows = time.perf_counter(), torch.randint(1000, len(images), (64,))
+                optimizer.zero_grad()
+                loss = F.cross_entropy(model(shifted(images[rows])), labels[rows])
+                loss.backward()
+                if rate:
+                    share = spent / seconds
+                    optimizer.param_groups[0]["lr"] = rate * min(
+                        0.1 + 18 * share, (1 - share) / 0.95
+                    )
+                    optimizer.step()
+                else:
+                    optimizer.step(loss=loss)
+                spent, step = spent + time.perf_counter() - start, step + 1
+            with torch.no_grad(), contextlib.nullcontext() if rate else optimizer.averaged(model):
+                curve.append(F.cross_entropy(model(images[:1000]), labels[:1000]).item())
+            writer.add_scalar("validation/loss", curve[-1], step)
+    return curve
+
+
+def plot(curves, seconds):
+    figure, axes = plt.subplots(figsize=(6.5, 2.9), layout="constrained")
+    for name, curve in curves.items():
+        label = f"{name}, tuned and scheduled" if RATES[name] else f"{name}, with no options"
+        times = np.linspace(0, seconds, POINTS + 1)[1:]
+        axes.plot(times, curve, label=label, linewidth=1.2 if RATES[name] else 2.5)
+    axes.set(xlabel="seconds", ylabel="held-out loss", ylim=(0, 0.3), xlim=(0, seconds))
+    axes.legend(frameon=False)
+    return figure
 
 
 def main():
-    args = arguments("replace_adam", __doc__)
-    images, labels = digits()
-    figure, axes = plt.subplots(figsize=(6.5, 3.5), layout="constrained")
-    steps, seeds = (20, [0]) if args.quick else (600, [0, 1, 2])
-    for name in OPTIMIZERS:
-        runs = [
-            train(name, seed, images, labels, steps, args.out / f"{name}, seed {seed}")
-            for seed in seeds
-        ]
-        curve, accuracy, seconds = (np.mean(results, axis=0) for results in zip(*runs))
-        print(f"{name:26} held-out loss {curve[-1]:.3f}  accuracy {accuracy:.1%}  {seconds:.0f} s")
-        width = 1 if "AdamW" in name else 2.5
-        axes.semilogy(np.linspace(steps / 20, steps, 20), curve, label=name, linewidth=width)
-    axes.set(
-        xlabel="step", ylabel="held-out loss", title="A small CNN on MNIST, mean of three seeds"
-    )
-    axes.legend()
-    figure.savefig(args.out / "replace_adam.png")
-    print(
-        f"Saved {args.out / 'replace_adam.png'}. To see the logs: tensorboard --logdir {args.out}"
-    )
+    args, data, curves = arguments("replace_adam", __doc__), digits(), {}
+    seconds, seeds = (0.3, [0]) if args.quick else (SECONDS, [0, 1, 2])
+    for name, rate in RATES.items():
+        runs = [train(name, rate, s, data, seconds, args.out / f"{name}, seed {s}") for s in seeds]
+        curves[name] = np.mean(runs, axis=0)
+        print(f"{name:17} held-out loss {curves[name][-1]:.3f} after {seconds:g} s")
+    plot(curves, seconds).savefig(picture := args.out / "replace_adam.png")
+    print(f"Saved {picture}. To see the logs: tensorboard --logdir {args.out}")
 
 
 if __name__ == "__main__":

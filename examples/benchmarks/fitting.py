@@ -23,7 +23,7 @@ def plain(residuals, x0):
     return result.x, result.success
 
 
-def scipys(residuals, x0, *, exact=True, tol=1e-15, **options):
+def scipys(residuals, x0, *, exact=True, tol=1e-8, **options):
     def on_arrays(function):
         return lambda b: function(torch.from_numpy(b)).numpy()
 
@@ -41,8 +41,8 @@ def scipys(residuals, x0, *, exact=True, tol=1e-15, **options):
 SOLVERS = {
     "torchprox least_squares": ours,
     "scipy trf, exact Jacobian": scipys,
-    "the same at its default tolerances": functools.partial(scipys, tol=1e-8),
-    "the same with x_scale='jac'": functools.partial(scipys, x_scale="jac"),
+    "the same at 1e-15": functools.partial(scipys, tol=1e-15),
+    "scipy trf, exact Jacobian, x_scale='jac'": functools.partial(scipys, x_scale="jac"),
     "scipy lm, exact Jacobian": functools.partial(scipys, method="lm"),
     "scipy lm, finite differences": functools.partial(scipys, method="lm", exact=False),
 }

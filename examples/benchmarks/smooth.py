@@ -138,10 +138,9 @@ def constrained(problems, quick):
                 runs.append((bool(is_optimal(p, x)), success, seconds))
             solved = f"{sum(optimal and success for optimal, success, _ in runs)} of {len(runs)}"
             elsewhere = sum(success and not optimal for optimal, success, _ in runs)
-            rows.append(
-                [starts, label, solved, elsewhere, 1e3 * statistics.median(run[2] for run in runs)]
-            )
-    header = ["starts", "solver", "solved", "success claimed elsewhere", "median ms"]
+            reached, median = sum(run[0] for run in runs), statistics.median(run[2] for run in runs)
+            rows.append([starts, label, reached, solved, elsewhere, 1e3 * median])
+    header = ["starts", "solver", "reached", "solved", "success claimed elsewhere", "median ms"]
     write_table("constrained", header, rows, quick=quick)
 
 

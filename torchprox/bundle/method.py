@@ -262,6 +262,9 @@ class BundleMethod(Method[BundleState]):
             info |= {"subgradient": self.space.to_user(subgradient), "epsilon": certificate.error}
         return {"info": info}
 
+    def tolerance(self, state: BundleState) -> float:
+        return self.model.tol
+
     def explain(self, state: BundleState) -> str:
         message = super().explain(state)
         settled = state.status in (Status.UNBOUNDED, Status.CONVERGED)

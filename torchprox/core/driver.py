@@ -48,7 +48,7 @@ class Run:
         """The same, with callbacks that see the point and the dual as `convert` gives them."""
 
         def shown(callback: Callback) -> Callback:
-            return lambda at: callback(Iteration(at, lambda: convert(*at._answer())))
+            return lambda at: callback(Iteration(at, lambda: convert(*at._answer()), at._tol))
 
         return dataclasses.replace(self, callback=[*map(shown, self.callbacks)])
 
@@ -77,7 +77,9 @@ def drive(method: Method[S], x0: Tensor, run: Run, *, default_max_iter: int = 20
                     bar.set_postfix(loss=state.value, residual=state.residual, refresh=False)
                     bar.update()
                 if callbacks:
-                    iteration = Iteration(record, lambda: method.answer(state))
+                    iteration = Iteration(
+                        record, lambda: method.answer(state), method.tolerance(state)
+                    )
                     stops = [_asks_to_stop(callback, iteration) for callback in callbacks]
                     if any(stops) and state.status is Status.RUNNING:
                         state.status = Status.CALLBACK

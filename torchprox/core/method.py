@@ -89,6 +89,10 @@ class Method(abc.ABC, Generic[S]):
         """Further fields of the `Result`: `violation` and `info`."""
         return {}
 
+    def tolerance(self, state: S) -> float:
+        """What `state.residual` is compared with; NaN without an optimality test."""
+        return getattr(self, "tol", math.nan)
+
     def explain(self, state: S) -> str:
         """The cause of `state.status`, and what to try."""
         return ADVICE[state.status]

@@ -1,6 +1,7 @@
 """What a run reports: its status, its counts, one record per iteration, and the result."""
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -96,9 +97,11 @@ class Iteration(dict[str, float]):
     `x` and `dual` are copies of the current point, so read them during the callback.
     """
 
-    def __init__(self, record: Record, answer: Callable[[], tuple[Any, Any]]) -> None:
+    def __init__(
+        self, record: Record, answer: Callable[[], tuple[Any, Any]], tol: float = math.nan
+    ) -> None:
         super().__init__(record)
-        self._answer = answer
+        self._answer, self._tol = answer, tol
 
     @property
     def x(self) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 from torchprox.core import torch_private
 from torchprox.core.options import check_choice, suggests_keywords
@@ -27,6 +27,12 @@ def layer(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result
             if differentiable and torch_private.in_forward_mode():
                 raise RuntimeError("differentiable=True has no forward mode. Use backward().")
             with outside_inference_mode():
-                return plain(*args, **kwargs)
+                result = plain(*args, **kwargs)
+        given: Any = kwargs.get("callback")
+        for callback in given if isinstance(given, (list, tuple)) else [given]:
+            if hasattr(type(callback), "_log_result"):  # a `TensorBoardLogger`
+                options = (solver.__kwdefaults__ or {}) | kwargs
+                cast(Any, callback)._log_result(solver.__name__, options, result)
+        return result
 
     return solve

@@ -163,6 +163,9 @@ class Automatic(Method[AutomaticState]):
             info |= {"subgradient": subgradient, "epsilon": 0.0}
         return {"info": info | self._methods[state.method].extras(state.inner)["info"]}
 
+    def tolerance(self, state: AutomaticState) -> float:
+        return self._methods[state.method].tolerance(state.inner)
+
     def explain(self, state: AutomaticState) -> str:
         inner = replace(state.inner, status=state.status)
         return self._methods[state.method].explain(inner)

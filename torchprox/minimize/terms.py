@@ -169,7 +169,7 @@ def minimize_terms(
             losses.append(problem.objective(at.x).nanmean().item())
 
     def with_loss(callback: Any) -> Any:
-        return lambda at: callback(Iteration({**at, "loss": losses[-1]}, at._answer))
+        return lambda at: callback(Iteration({**at, "loss": losses[-1]}, at._answer, at._tol))
 
     run = run.showing(lambda x, v: (primal.to_user(x), problem.multipliers(v)))
     # The saddle function tends to the objective, unless it lacks the value of a conjugate.

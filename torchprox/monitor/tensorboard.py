@@ -2,6 +2,7 @@
 
 import atexit
 import itertools
+import math
 import os
 import time
 import weakref
@@ -12,10 +13,28 @@ import torch
 
 from torchprox.core.distributed import Ranks
 from torchprox.core.options import check_number, suggests_keywords
+from torchprox.core.result import Result, Status
 from torchprox.core.torch_private import eager
-from torchprox.optim.optimizer import LazyRecord, Optimizer, read_records
+from torchprox.monitor import overview
+from torchprox.optim.closure_optimizer import ClosureOptimizer
+from torchprox.optim.optimizer import LazyRecord, Optimizer, rates_of, read_records
 
 _FLUSH_SECONDS = 10.0  # so that the charts of a slow run stay current
+
+
+def _extras(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+    """Each group's step size if there are several, and the tolerance if there is one."""
+    extras: dict[str, Any] = {}
+    if len(optimizer.param_groups) > 1:
+        own = (
+            optimizer._group_step_sizes()
+            if isinstance(optimizer, Optimizer)
+            else rates_of(optimizer)
+        )
+        extras = {f"step_size/group_{index}": size for index, size in own.items()}
+    if isinstance(optimizer, ClosureOptimizer) and (engine := optimizer._engine):
+        extras["tol"] = engine.method.tolerance(engine.state)
+    return extras
 
 
 class TensorBoardLogger:
@@ -51,6 +70,8 @@ class TensorBoardLogger:
         self._waiting: list[tuple[str, int, float, LazyRecord]] = []
         self._watched: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         self._reached: dict[str, int] = {}
+        self._laid_out: list[str] = []
+        self._statuses: dict[str, tuple[Status, str, int]] = {}
         self._flushed_at = time.monotonic()
         self._solver_offset = self._solver_iteration = 0
         atexit.register(self.close)
@@ -92,7 +113,17 @@ class TensorBoardLogger:
                 step = int(record["iteration"])
                 if not last:
                     tag = next((name for name in used if self._reached[name] == step - 1), tag)
-                self._log(tag, last := step, record)
+                    options = overview.options_text(type(stepped).__name__, stepped.param_groups)
+                    self._log_text(f"{tag}/options", options, step)
+                self._log(
+                    tag,
+                    last := step,
+                    record | _extras(stepped) if step % self._every == 0 else record,
+                )
+                if isinstance(stepped, ClosureOptimizer):
+                    status, message = self._statuses.get(tag, (None, ""))[:2]
+                    message = message if status is stepped.status else stepped.message
+                    self._statuses[tag] = stepped.status, message, step
 
         self._watched[optimizer] = optimizer.register_step_post_hook(after_step)
         return self
@@ -108,7 +139,22 @@ class TensorBoardLogger:
         if iteration <= self._solver_iteration or not self._solver_iteration:
             self._solver_offset = self._reached.get(self._prefix, 0)
         self._solver_iteration = iteration
-        self._log(self._prefix, self._solver_offset + iteration, dict(record))
+        self._log(
+            self._prefix,
+            self._solver_offset + iteration,
+            {**record, "tol": getattr(record, "_tol", math.nan)},
+        )
+
+    def _log_result(self, solver: str, options: dict[str, Any], result: Result) -> None:
+        step, method = self._reached.get(self._prefix, 0), result.info.get("method")
+        text = overview.options_text(solver, [options | ({"method": method} if method else {})])
+        self._log_text(f"{self._prefix}/options", text, step)
+        status = overview.status_text(result.status, result.message)
+        self._log_text(f"{self._prefix}/status", status, step)
+
+    def _log_text(self, tag: str, text: str, step: int) -> None:
+        if self._open() and hasattr(self._writer, "add_text"):
+            self._writer.add_text(tag, text, step)
 
     def _log(self, prefix: str, step: int, record: LazyRecord) -> None:
         self._reached[prefix] = step
@@ -126,8 +172,11 @@ class TensorBoardLogger:
         if not waiting:
             return
         records = read_records([record for *_, record in waiting])
+        if self._laid_out != [*self._reached] and hasattr(self._writer, "add_custom_scalars"):
+            self._laid_out = [*self._reached]
+            self._writer.add_custom_scalars(overview.layout(self._laid_out))
         for (prefix, step, walltime, _), record in zip(waiting, records):
-            for key, value in record.items():
+            for key, value in overview.with_overview(record).items():
                 if key != "iteration":
                     self._writer.add_scalar(f"{prefix}/{key}", value, step, walltime)
         self._writer.flush()
@@ -141,7 +190,12 @@ class TensorBoardLogger:
 
     def close(self) -> None:
         """Flush, stop watching, and close the writer if this logger opened it."""
+        while self._statuses:
+            tag, (status, message, step) = self._statuses.popitem()
+            self._log_text(f"{tag}/status", overview.status_text(status, message), step)
         self.flush()
+        if self._writer is not None:
+            self._writer.flush()
         for handle in self._watched.values():
             handle.remove()
         self._watched.clear()

@@ -260,6 +260,9 @@ class MultiplierMethod(Method[MultiplierState]):
 
     # What a run reports
 
+    def tolerance(self, state: MultiplierState) -> float:
+        return self._checks.tol
+
     def scalars(self, state: MultiplierState) -> Record:
         return {"violation": state.violation, "step_size": state.dual_gamma}
 

@@ -48,6 +48,11 @@ def read_records(records: list[LazyRecord]) -> list[Record]:
     return [{key: float(value) for key, value in record.items()} for record in floats]
 
 
+def rates_of(optimizer: torch.optim.Optimizer) -> LazyRecord:
+    rates = (group.get("lr") for group in optimizer.param_groups)
+    return {str(index): float(rate) for index, rate in enumerate(rates) if rate is not None}
+
+
 class Optimizer(torch.optim.Optimizer, abc.ABC):
     """Base class of the package's optimizers."""
 
@@ -76,6 +81,10 @@ class Optimizer(torch.optim.Optimizer, abc.ABC):
         """The latest step's scalars. They are read from the device only now, in one transfer."""
         self._record = record = read_records([self._record])[0]
         return dict(record)
+
+    def _group_step_sizes(self) -> LazyRecord:
+        """The latest step's, by the group's index, where groups have their own."""
+        return rates_of(self)
 
     @abc.abstractmethod
     def _check_group(self, group: Group) -> None:

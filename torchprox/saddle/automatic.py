@@ -219,6 +219,9 @@ class FirstThatSuits(Method[ChoiceState]):
         hopeless = not inner.total_steps * (first - goal) < state.allowance * (first - now)
         return hopeless or inner.status in (Status.STALLED, Status.PRECISION_LIMIT)
 
+    def tolerance(self, state: ChoiceState) -> float:
+        return state.method.tol if state.method else math.nan
+
     def scalars(self, state: ChoiceState) -> Record:
         return state.method.scalars(state.inner) if state.method else {}
 

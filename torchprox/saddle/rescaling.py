@@ -69,6 +69,9 @@ class Rescaling(Method[SaddleState]):
     def step(self, state: SaddleState) -> None:
         self._inner.step(state)
 
+    def tolerance(self, state: SaddleState) -> float:
+        return self._inner.tol
+
     def scalars(self, state: SaddleState) -> Record:
         return self._inner.scalars(state)
 

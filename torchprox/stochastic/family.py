@@ -1,6 +1,7 @@
 """What the minibatch optimizers share: their groups, their step and their averaged weights."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
@@ -15,7 +16,7 @@ from torchprox.core.options import check_betas, check_choice, check_number, plai
 from torchprox.core.oracle import as_loss
 from torchprox.core.precision import full_precision
 from torchprox.optim.checkpoint import Entries
-from torchprox.optim.optimizer import Group
+from torchprox.optim.optimizer import Group, LazyRecord
 from torchprox.prox.term import check_prox
 from torchprox.stochastic import schedule, swap, wrappers
 from torchprox.stochastic.keeper import StateKeeper
@@ -116,9 +117,21 @@ class MinibatchOptimizer(StateKeeper):
                 if afresh and loss is None and stacks[0].group.get("lower_bound") is not None:
                     warn_ineffective("lower_bound", "unless step is given loss= or a closure")
                 replicas = (self._replicas,) if self._replicas.size > 1 else ()
-                record = take_step(self.param_groups, stacks, mean_loss, replicas, make_rule)
+                record, self._factors = take_step(
+                    self.param_groups, stacks, mean_loss, replicas, make_rule
+                )
                 self._record = {"iteration": self._count_call(stacks, afresh), **record}
         return stacks
+
+    def _group_step_sizes(self) -> LazyRecord:
+        """Multiplied out only for a logger, so that a step has no kernels for each group."""
+        sizes: dict[str, Any] = {}
+        for index, group in enumerate(self.param_groups):
+            rate, *tensors = getattr(self, "_factors", {}).get(id(group), [0.0])
+            sizes[str(index)] = math.prod(
+                (own.max() for own in tensors if own is not None), start=rate
+            )
+        return sizes
 
     def _count_call(self, stacks: list[Stack], afresh: bool) -> int:
         """Counted in the groups, since no one parameter need take part in every step."""

@@ -18,6 +18,9 @@ from torchprox.stochastic.stacks import Stack, broadcast, oldest, sum_over_shard
 from torchprox.stochastic.state import Shared, finite_part
 from torchprox.stochastic.sweep import Batch, Direction, sweep
 
+StepFactors = dict[int, tuple[float, Tensor | None, Tensor | None]]
+"""By a group's id: its rate, its first tensors' automatic steps, and what shortened them."""
+
 
 class Move(NamedTuple):
     """A piece's direction, its metric under a proximal map, and what the rule measured."""
@@ -56,9 +59,11 @@ def _iterate(
         shared, fraction = truncate(shared, oldest(stacks).group, batch.loss, decrease, fraction)
 
     # 3. The move.
+    factors: StepFactors = {}
     for stack, own, rule in zip(stacks, moves, rules):
         steps = rule.step_sizes(stack) if rule else None
         factor = _product(stack, clipping if rule else None, fraction)
+        factors.setdefault(id(stack.group), (reading.rates[id(stack.group)], steps, factor))
         for piece, u, metric, measured in own:
             edits.before_move(stack, piece)
             _move(piece, u, metric, reading.rates[id(stack.group)], steps, factor)
@@ -73,7 +78,7 @@ def _iterate(
     size: Any = reading.rates[id(stacks[0].group)] * (1.0 if fraction is None else fraction)
     if rules[0]:
         size = rules[0].size * clipping * size
-    return shared, {"step_size": size, **entries}
+    return shared, {"step_size": size, "factors": factors, **entries}
 
 
 def take_step(
@@ -82,8 +87,8 @@ def take_step(
     loss: Tensor | None,
     replicas: tuple[Ranks, ...],
     make_rule: MakeRule,
-) -> LazyRecord:
-    """Iterate unless the batch is known not to be finite, and return the step's record."""
+) -> tuple[LazyRecord, StepFactors]:
+    """Iterate unless the batch is known not to be finite. Returns the record, and the factors."""
     # Inference mode spares each of the many small kernels some bookkeeping.
     plain = all(stack.spec.plain and stack.group.get("prox") is None for stack in stacks)
     try:
@@ -109,7 +114,8 @@ def take_step(
         for stack in stacks:
             stack.release()
             stack.gradients, stack.is_new = [], False
-    return {**record, "skipped": shared.skipped}
+    factors = record.pop("factors", {})
+    return {**record, "skipped": shared.skipped}, factors
 
 
 def _moves(

@@ -46,6 +46,9 @@ class _Run(BatchMethod):
         _copy_results(self.inner, state)
         self.read(state)
 
+    def tolerance(self, state: BatchState) -> float:
+        return self.method.tol
+
 
 def _started(method: TrustRegionIteration[Any], x: Tensor, codes: Tensor) -> Any:
     inner = method.init(x)
