@@ -128,6 +128,9 @@ def error_by_entry(
             player, error = _with_subgradient(side, player, tol)
             errors.append(error)
         players.append(player._replace(slope=0 * x) if exempt[index] else player)
+    if exempt[1]:  # the penalties' value is then known, and is part of the objective
+        penalties = vecdot(points[1].abs(), (gradients[1] + skews[1]).abs())
+        players[0] = players[0]._replace(extra_objective=players[0].extra_objective + penalties)
     return torch.stack([kkt_error(players, tol, problem.eps), *errors]).amax(0)
 
 
