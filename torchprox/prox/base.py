@@ -168,7 +168,8 @@ def inverse_length(x: Tensor, dim: int | None) -> Tensor:
         squares.addcmul_(part, part)
     if x.is_complex():
         squares = torch.add(*squares.unbind(-1))
-    return squares.clamp_min_(torch.finfo(x.dtype).tiny).rsqrt()
+    squares.clamp_min_(torch.finfo(x.dtype).tiny)
+    return squares.rsqrt() if squares.requires_grad else squares.rsqrt_()
 
 
 def per_slice(sizes: Tensor, x: Tensor, dim: int | None) -> Tensor:

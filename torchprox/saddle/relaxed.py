@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprox.core.oracle import Product
 from torchprox.core.rounding import FUNCTION_EPSILONS
 from torchprox.numerics.lanczos import probe_spectrum
 from torchprox.saddle.base import SaddleMethod, SaddleState
@@ -74,14 +75,16 @@ class RelaxedMethod(SaddleMethod[RelaxedState]):
         (w, v), steps = problem.split(z), min(max(state.total_steps // 4, _STEPS[0]), _STEPS[1])
         # With a map on w, the theory allows less.
         relaxation = _RELAXATION - (0 if problem.primal.free else tau * self._curvature / 2)
+        # Long vectors are reused, since fresh memory costs as much as a cheap product.
+        descend, ahead, shifted = self._descent(tau), torch.empty_like(w), torch.empty_like(v)
         for _ in range(steps):
             self.meter.check_time()
             mapped = problem.primal.prox(w, tau)
-            base = torch.add(mapped, self._gradient(mapped), alpha=-tau)
-            ahead = torch.add(base, push, alpha=-tau)
+            base = descend(mapped)
+            torch.add(base, push, alpha=-tau, out=ahead)
             if mapped is not w:
                 ahead.add_(mapped).sub_(w)
-            shifted = torch.add(v, A.adjoint(ahead), alpha=sigma)
+            torch.add(v, A.adjoint(ahead), alpha=sigma, out=shifted)
             if self._has_limits:
                 shifted.add_(self._limits, alpha=-sigma)
             next_v = problem.dual.prox(shifted, sigma)
@@ -103,6 +106,14 @@ class RelaxedMethod(SaddleMethod[RelaxedState]):
                 max(self._curvature, _CURVATURE_MARGIN * seen), 2 * self._curvature
             )
         self._adapt_step_size(state, x - before, steps)
+
+    def _descent(self, tau: float) -> Product:
+        """The gradient step, in one pass where f is a sum of squares of single entries."""
+        base = torch.empty_like(self._origin)
+        if self._diagonal is None:
+            return lambda w: torch.add(w, self._gradient(w), alpha=-tau, out=base)
+        shift, kept = -tau * self._gradient(base.zero_()), 1 - tau * self._diagonal
+        return lambda w: torch.addcmul(shift, kept, w, out=base)
 
     def _gradient(self, w: Tensor) -> Tensor:
         """From the start's, so that only the optimality test calls f."""
