@@ -78,3 +78,12 @@ def test_a_map_of_the_users_that_lands_on_the_edge_gets_no_false_success():
             max_evals=250,
         )
         assert not succeeded(result) or (result.x - scores.softmax(0)).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e-8])
+def test_a_weak_entropy_is_noticed_too(weight):
+    costs = torch.tensor([1.0, 2.0, 3.0], dtype=F64)
+    start = torch.full_like(costs, 1 / 3)
+    result = minimize(lambda p: (weight * p.log() + costs) @ p, start, prox=prox.Simplex())
+    assert result.success
+    assert torch.allclose(result.x, (-costs / weight).softmax(0), atol=1e-6)

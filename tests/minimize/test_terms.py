@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from sklearn.svm import SVC
 
 from problems import imaging
+from tests.saddle.test_forbidden import MARGINS, assignment
 from torchprox import LinearOperator, Status, minimize, prox, solve_saddle
 from torchprox.prox import L1, Ball, Box, GroupL1, Hinge, Poisson
 
@@ -204,3 +205,46 @@ def test_a_function_that_is_quadratic_only_near_the_start_is_solved():
     result = minimize(huber, y, terms=[(GroupL1(5.0), torch.diff)], bounds=(None, 5))
     assert result.success
     assert result.fun == pytest.approx(28)
+
+
+@pytest.mark.parametrize("as_map", [False, True])
+def test_a_bound_beside_terms_can_be_learned(as_map):
+    y, top = torch.tensor([2.0, -1.0, 0.2], dtype=F64), torch.tensor(0.5, requires_grad=True)
+    limits = {"prox": Box(0, top)} if as_map else {"bounds": (0, top)}
+    result = minimize(near(y), 0 * y, terms=[(L1(0.1), lambda x: x)], differentiable=True, **limits)
+    result.x.sum().backward()
+    assert top.grad.item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("price", [math.inf, 1e16])
+def test_a_forbidden_entry_stays_at_zero_on_a_simplex_and_in_the_gradient(price):
+    costs = torch.tensor([[1, price, 2], [2, 1, 3], [3, 2, 1]], dtype=F64)
+    columns = [(Box(1, 1), lambda x: x.sum(0))]
+    result = minimize(costs, torch.zeros_like(costs), terms=columns, prox=prox.Simplex(dim=1))
+    assert result.success
+    assert result.fun == pytest.approx(3)
+
+    total = torch.tensor(1.0, dtype=F64, requires_grad=True)
+    options = {"terms": [(Box(total, total), torch.sum)], "bounds": (0, None)}
+    result = minimize(costs[0], torch.zeros(3, dtype=F64), differentiable=True, **options)
+    result.x[0].backward()
+    assert total.grad.item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_under_huge_costs_is_not_taken_for_an_optimum(seed):
+    costs, least = assignment(seed, 1e16, share=0.3)
+    costs, eye = costs.flatten(), torch.eye(costs.numel(), dtype=F64)
+    loose = minimize(costs, 0 * costs, terms=[(Box(1, 1), MARGINS.T), (Box(0), eye)], max_iter=300)
+    assert not loose.success
+    held = minimize(costs, 0 * costs, terms=[(Box(1, 1), MARGINS.T)], bounds=(0, None))
+    assert held.success
+    assert held.fun == pytest.approx(least)
+
+
+def test_a_complex_equality_is_a_ball_of_no_radius():
+    samples = torch.tensor([1j, 2, 3], dtype=C128)
+    with pytest.raises(TypeError, match=r"Ball\(0, center\)"):
+        Box(samples, samples)
+    result = minimize(None, 0 * samples, terms=[(Ball(0, samples), torch.fft.fft)])
+    assert torch.allclose(result.x, torch.fft.ifft(samples), atol=1e-5)

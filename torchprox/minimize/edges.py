@@ -24,7 +24,7 @@ from torchprox.prox.term import Term
 
 Function = Callable[[Any], Any]
 
-_NEAR, _NEARER = 1e-6, 1e-15  # of the way from the edge; a smooth gradient is the same at both
+_NEAR = 1e-6  # of the way from the edge; a smooth gradient is the same there as on the edge
 _STEEP = 1e-3  # of the gradient's size
 _INWARD = 0.01  # of the way to the centre, for a start on the edge
 _PROBES = 3
@@ -45,13 +45,13 @@ def without_edges(fun: Function, term: Term, meter: Meter) -> "Sphere | tuple[An
         pairs = [_inside_and_edge(*own, term.rows.batched) for own in zip(term.maps, starts)]
         inside, edge = (space.flatten(tensors) for tensors in zip(*pairs))
         try:
-            points = (inside, *(edge + share * (inside - edge) for share in (_NEAR, _NEARER)))
-            first, near, nearer = (oracle.attempt(point)[1] for point in points)
+            points = (inside, edge + _NEAR * (inside - edge), edge)
+            first, near, last = (oracle.attempt(point)[1] for point in points)
         except BudgetSpent:
             return None
         known = first.isfinite()  # in a batch, one problem's NaN says nothing of the others
         change, size = (
-            torch.where(known, own, 0) for own in (near - nearer, first.abs() + near.abs())
+            torch.where(known, own, 0) for own in (near - last, first.abs() + near.abs())
         )
         if space.max_abs(change) <= _STEEP * space.max_abs(size.nan_to_num(0.0, 0.0)):
             return None

@@ -26,6 +26,7 @@ from torchprox.prox.flat import Flat, on_flat
 from torchprox.prox.term import Term
 from torchprox.saddle import LinearOperator, SaddleOptions, solve_real
 
+_HUGE = 1e16  # for an infinite cost: it adds nothing at 0, and still holds its entry there
 _MESSAGES = {
     Status.UNBOUNDED: (
         "The problem is unbounded: the objective falls without limit along info['ray']. Check the "
@@ -116,6 +117,7 @@ class _Sum:
         return LinearOperator(adjoint, times, shape=(rows.size, size))
 
     @functools.cached_property
+    @torch.enable_grad()  # a bound may be learned
     def primal_prox(self) -> Any:
         """Bounds and boxes become one `Box`, which the methods know."""
         side, flat = self.side, self.primal
@@ -132,10 +134,11 @@ class _Sum:
         return Box(lower, upper)
 
     def smooth_part(self, x: Tensor) -> Tensor:
-        """For each problem, with its graph. An infinite cost at 0 adds nothing."""
+        """For each problem, with its graph."""
         if callable(self.fun):
             return self.primal.rows.values(self.fun(x), "fun")
-        costs = 0 * x.detach() if self.fun is None else self.fun.masked_fill(self.fun.isinf(), 0)
+        costs = 0 * x.detach() if self.fun is None else self.fun
+        costs = costs.nan_to_num(math.nan, _HUGE, -_HUGE)
         return (costs * x).reshape(self.primal.rows.count, -1).sum(1)
 
     def saddle_function(self, x: Tensor, v: Tensor) -> Tensor:

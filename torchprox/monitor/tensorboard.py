@@ -151,6 +151,7 @@ class TensorBoardLogger:
         self._log_text(f"{self._prefix}/options", text, step)
         status = overview.status_text(result.status, result.message)
         self._log_text(f"{self._prefix}/status", status, step)
+        self.flush()
 
     def _log_text(self, tag: str, text: str, step: int) -> None:
         if self._open() and hasattr(self._writer, "add_text"):

@@ -75,6 +75,8 @@ class Box(Map):
         )
 
     def _prepare(self, *given: Tensor) -> list[Tensor]:
+        if any(own.is_complex() for own in given):
+            raise TypeError("Box needs real bounds. For a complex equality, use Ball(0, center).")
         require(given[0] <= given[1], "Box needs lower <= upper, and no NaN.")
         return list(given)
 

@@ -120,9 +120,10 @@ class FirstThatSuits(Method[ChoiceState]):
                 return []
             state.plan = plan_for(problem, expansion, state.quadratic, forced=True)
             if state.plan is None:
+                size = sum(problem.A.shape)
                 raise ValueError(
-                    "method='interior-point' needs a dense matrix here that is too large. Use "
-                    "method='primal-dual'."
+                    f"method='interior-point' needs up to a dense {size} x {size} matrix here, "
+                    "which is too large. Use method='primal-dual'."
                 )
             return [InteriorPointMethod]
         name = _gradient_method_name(problem, options)
