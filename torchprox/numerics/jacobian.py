@@ -1,7 +1,7 @@
 """Products with a Jacobian's transpose, and the dense Jacobians that are made of such products."""
 
 import contextlib
-import functools
+import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -45,7 +45,18 @@ def jacobian(outputs: Tensor, leaves: Sequence[Tensor], space: Space, meter: Met
     """A row for each entry of the vector `outputs`, whose graph is kept."""
     if not (len(outputs) and outputs.requires_grad):
         return space.zeros(len(outputs))
-    return dense(functools.partial(transposed_product, outputs, leaves, space), outputs, meter)
+
+    def row(weights: Tensor) -> tuple[Tensor, ...]:
+        return torch.autograd.grad(outputs, leaves, weights, True, materialize_grads=True)
+
+    def product(weights: Tensor) -> Tensor:
+        if weights.ndim == 1:
+            return transposed_product(outputs, leaves, space, weights)
+        with warnings.catch_warnings():  # `is_grads_batched` would loop over matrix-vector products
+            warnings.filterwarnings("ignore", message="There is a performance drop")
+            return side_by_side(torch.vmap(row)(weights), leaves, space, weights.shape[:1])
+
+    return dense(product, outputs, meter)
 
 
 def transposed_product(
