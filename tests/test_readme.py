@@ -32,10 +32,7 @@ def expected_rows():
     solved = next(name for name in programs if name.startswith("geometric"))
     nist, lasso = table("nist"), table("lasso").values()
     slower = [float(row["ms"]) / float(row["scikit-learn's ms"]) for row in lasso]
-    ours, scipy = (
-        nist[name]
-        for name in ("torchprox least_squares", "scipy trf, exact Jacobian, x_scale='jac'")
-    )
+    ours, scipy = (nist[name] for name in ("torchprox least_squares", "scipy lm, exact Jacobian"))
     return [
         [f"{mean:.2f}", f"{max(tuning):.2f}"],
         [f"{wages:.2f}", f"{communities:.1f}", f"{float(first['ours']):.2f}"],
