@@ -12,6 +12,7 @@ OTHERS = {"ours, diagonal": ours(metric="diagonal"), "Prodigy": plainly(Prodigy)
 PLANS = {
     "held-back": (["Muon"], [], 3),
     "small": ([], [], 3),
+    "mixed": (["Muon"], [], 3),
     "unseen": (["Muon", "SOAP"], [], 1),
     "practice": (["Muon"], [], 1),
     "first": ([], [*OTHERS], 3),

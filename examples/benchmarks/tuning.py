@@ -12,6 +12,7 @@ from muon import Muon
 from problems.training import TASKS, score, train
 from problems.training_extra import EXTRA_TASKS
 from problems.training_held_back import HELD_BACK_TASKS
+from problems.training_mixed import MIXED_TASKS
 from problems.training_practice import PRACTICE_TASKS
 from problems.training_small import SMALL_TASKS
 from problems.training_unseen import UNSEEN_TASKS
@@ -19,6 +20,7 @@ from problems.training_unseen import UNSEEN_TASKS
 SETS = {
     "held-back": HELD_BACK_TASKS,
     "small": SMALL_TASKS,
+    "mixed": MIXED_TASKS,
     "unseen": UNSEEN_TASKS,
     "practice": PRACTICE_TASKS,
     "first": TASKS,

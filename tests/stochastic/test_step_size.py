@@ -17,10 +17,26 @@ def differences(firsts, seconds):
     return [first - second for first, second in zip(firsts, seconds)]
 
 
+def is_random(array):
+    if array.ndim == 1:
+        return False
+    gram = array.T @ array / np.mean(np.sum(array**2, 0))
+    spread, overlap = (
+        np.var(gram.diagonal()) / 2,
+        np.mean(gram[~np.eye(len(gram), dtype=bool)] ** 2),
+    )
+    return len(array) * spread < 1.5 and (len(array) * overlap) ** 2 < 1.5
+
+
+@pytest.mark.parametrize("trained", [False, True])
 @pytest.mark.parametrize("noise", [0.0, 3.0])
-def test_a_run_follows_the_manuals_equations(noise):
+def test_a_run_follows_the_manuals_equations(noise, trained):
     tensors = [torch.randn(shape, dtype=torch.float64) / 4 for shape in [(6, 5), (5,), (2, 3)]]
     tensors[1].zero_()
+    if trained:
+        tensors[0][0] = 1.0
+    else:
+        torch.nn.init.orthogonal_(tensors[0])
     optimizer = StochasticBundle(tensors, eps=1e-8, metric="diagonal")
     fan_in = np.array([tensor.shape[-1] for tensor in tensors])
     importance = np.sqrt([tensor.numel() for tensor in tensors])
@@ -34,7 +50,9 @@ def test_a_run_follows_the_manuals_equations(noise):
         return math.exp(mean(np.log(values)))
 
     w = np.maximum(rms(starts), 0.25 / np.sqrt(fan_in))
-    s, least, most = 0.25 * gmean(w / fan_in), 0, 0.125 * w
+    random = mean([is_random(start) for start in starts])
+    assert (random < 0.5) == trained
+    s, least, most = 0.125 * gmean(w / fan_in), 0, 0.125 * w
     c, usual, mean_vote, age, agreement, pulls = 0.0, 0.0, 0.0, 35.0, np.zeros(3), np.zeros(3)
     for k in range(1, 300):
         f = optimizer.param_groups[0]["lr"] = min(1.0, 1.5 - k / 300)
@@ -69,13 +87,15 @@ def test_a_run_follows_the_manuals_equations(noise):
             age = age * math.exp(-0.07 * d * f**2 * max(mean(agreement), 0) ** 2) + d
             vote, r = mean(votes) / (mean(abs(votes)) or 1), mean(np.minimum(offset / w, 1))
             mean_vote += d / k * (vote - mean_vote)
-            c += f**4 * (1.5 * age ** (-2 / 3) * gmean(w / np.sqrt(h)) - c)
-            b = 1.6 * min(r, mean(np.minimum(lag / w, 1)) / (f * gmean(h)))
+            c += f**4 * (1.4 * age ** (-2 / 3) * gmean(w / np.sqrt(h)) - c)
+            b = (1 + r) * min(r, mean(np.minimum(lag / w, 1)) / (f * gmean(h)))
             signal = vote + (1 - vote) * max(mean(cosines), 0) ** 2
-            s = min(c, max(b * c, s * math.exp(24 * d * f**2 * signal / (age + 35))))
+            s = min(c, max(min(s, b * c), s * math.exp(24 * d * f**2 * signal / (age + 35))))
             least, most = np.maximum(agreement, 0) ** 8 * lag / h, 0.125 * w / h
-            weight = (1 - np.maximum(abs(agreement), mean_vote)) ** 4
-            weight *= 16 * (1 - r**2) / (k + 35) + 0.01 * r**8
+            prior = 16 * min(1, 2 - 2 * random) ** 4 * (1 - r**2) + 4 * random * r**8
+            weight = (1 - np.maximum(abs(agreement), mean_vote)) ** 4 * prior / (k + 35)
+            lasting = (1 - np.maximum(agreement, agreement**2).clip(mean_vote)) ** 4
+            weight += lasting * 0.02 * random * r**8
             own = np.minimum(s, most)
             beyond = np.maximum(offset - own * h, 0)
             backs = zip(np.minimum(1, d * f * pulls), differences(starts, xs))

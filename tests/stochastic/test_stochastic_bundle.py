@@ -141,9 +141,10 @@ def test_weights_and_an_intercept_of_any_size_are_reached(slope, intercept, sche
     assert loss() < 0.01 * (y - y.mean(0)).square().mean()
 
 
-def test_a_tensor_whose_gradient_is_pure_noise_stays_near_its_start():
+def test_a_tensor_whose_gradient_is_pure_noise_stays_near_a_trained_start():
     """A random walk of the same steps would end several times as far away."""
-    idle, busy = (torch.randn(30, 30, requires_grad=True) for _ in range(2))
+    shared = torch.randn(30, 1) / 2  # columns with something in common do not look random
+    idle, busy = ((torch.randn(30, 30) + shared).requires_grad_() for _ in range(2))
     start, optimizer, walk = idle.detach().clone(), StochasticBundle([idle, busy]), 0.0
     goal = busy.detach() + 0.2
     for _ in range(1000):
@@ -178,7 +179,7 @@ def test_each_groups_options_act():
         {"params": [decayed, unused], "lr": 0.1, "weight_decay": 0.5},
     ]
     fit(StochasticBundle(groups), lambda: (automatic + fixed + rising + 0 * decayed).sum(), 1)
-    assert automatic[0].item() == pytest.approx(1 - 0.25 / 2)  # the first step, over the fan-in
+    assert automatic[0].item() == pytest.approx(1 - 0.125 / 2)  # the first step, over the fan-in
     assert [p[0].item() for p in (fixed, rising, decayed, unused)] == pytest.approx(
         [0.9, 1.1, 0.95, 1]
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprox.core.devices import like
 from torchprox.stochastic import average, proximal, step_size
 from torchprox.stochastic.pieces import Piece, add_up
+from torchprox.stochastic.random_start import is_random
 from torchprox.stochastic.rule import Rule, weight_squares
 from torchprox.stochastic.schedule import Reading
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, scalars, sum_over_shards
@@ -68,6 +69,7 @@ class Adaptation(Rule):
         sizes = Sizes(self._tensors(stacks), evidence.weight_square, evidence)
         before = step_size.started(self.automatic, sizes, step, None)
         agreed = scalars(stacks, "agreement", example)
+        random = sizes.mean(scalars(stacks, "random_start", example))
         agreement = step_size.agreements(agreed, sizes, step)
         age = step_size.aged(before.age, sizes, agreement, self.interval, self._reading.decay)
         factor, vote = self._verdict(sizes, age)
@@ -84,7 +86,7 @@ class Adaptation(Rule):
             agreement=agreement,
             least_step=step_size.least_steps(sizes, agreement),
             trust_limit=sizes.trust_limits,
-            pull=step_size.pulls(after, sizes, agreement, step),
+            pull=step_size.pulls(after, sizes, agreement, random, step),
         )
         self._leave_spare(after)
         return after.entries()
@@ -101,13 +103,15 @@ class Adaptation(Rule):
             stack.group["spare_step"] = kept
 
     def _welcome(self, new: list[Stack]) -> None:
-        """Give limits to the parameters that take their first step."""
+        """Size up the parameters that take their first step."""
         sizes = Sizes(self._tensors(new), like(weight_squares(new), self.automatic.ceiling))
         if self._step == 1:
             self.automatic = step_size.started(self.automatic, sizes, 1, self._initial_step())
         limits = scalars(new, "trust_limit", sizes.weights)
-        limits = torch.where(limits.isinf(), sizes.trust_limits, limits)
-        broadcast(new, **self.automatic.entries(), trust_limit=limits)
+        blank, random = limits.isinf(), scalars(new, "random_start", limits)
+        random = torch.where(blank, like(is_random(new), limits), random)
+        limits = torch.where(blank, sizes.trust_limits, limits)
+        broadcast(new, **self.automatic.entries(), trust_limit=limits, random_start=random)
         for stack in new:
             stack.release()
 

@@ -19,7 +19,10 @@ from torchprox.stochastic.kronecker import Factor
 from torchprox.stochastic.state import WEIGHT_COPIES, StateSpec
 from torchprox.stochastic.step_size import STATE_KEYS, first_age
 
-_ADDED_IN_3 = {"agreement", "least_step", "pull", "mean_vote", "edit_height", "edited"}
+_ADDED_IN_3 = {
+    *("agreement", "least_step", "pull", "mean_vote", "random_start"),
+    *("edit_height", "edited"),
+}
 NEW_OPTIONS = {"initial_step": None, "full_precision": False}
 
 

@@ -30,7 +30,9 @@ class RuleKeys(NamedTuple):
     copy: str
 
 
-VOTE_KEYS = RuleKeys((*STATE_KEYS, "agreement", "least_step", "trust_limit", "pull"), "start")
+VOTE_KEYS = RuleKeys(
+    (*STATE_KEYS, "agreement", "least_step", "trust_limit", "pull", "random_start"), "start"
+)
 
 
 class Shared(NamedTuple):

@@ -1,7 +1,7 @@
 """The automatic step size, and the pull toward the start. These rules are our heuristics.
 
 Each tensor votes on whether its recent travel went too far. The votes steer one step size for all
-tensors, under a ceiling that falls with the run's age, and over a floor that rises with the
+tensors, under a ceiling that falls with the run's age, and held up by a floor that rises with the
 distance travelled. Nothing here reads from the device.
 """
 
@@ -22,18 +22,14 @@ STATE_KEYS = "distance", "damping", "slope", "age", "mean_vote"
 _LEAST_WEIGHT = 0.25
 # A direction's count as at least this. Else the step rises as a run converges, and the loss bursts.
 _LEAST_DIRECTION = 0.07
-_FIRST_STEP = 0.25  # of the weights' size over the fan-in: too short to harm a pretrained model
 # A tensor moves by at most this fraction of its size in a step. Else a step size that suits the
 # large tensors wrecks the small ones.
 _TRUST = 0.125
 
 # In noise, votes hardly object to a step that is far too long, so it has a ceiling: this times the
 # weights' size, over a power of the age. With a power of 1/2, noise would inflate the weights.
-_CEILING = 1.5
+_CEILING = 1.4
 _CEILING_DECAY = 2 / 3
-# Training from scratch does best with a step that most votes call too long. So the step over its
-# ceiling is at least this times the distance travelled, relative to the weights' size.
-_FLOOR = 1.6
 _GAIN = 24.0  # over the age: quick while the step is far off, then slow enough to average noise
 
 # The age counts steps, but falls while gradients agree, as far from a solution or on a new task.
@@ -42,8 +38,10 @@ _OLDEST = 10_000.0  # without it a very long run would freeze
 _RECENT = 0.07  # the weight of one step in the means that must follow a change quickly
 _SHARPNESS = 4  # the power that makes a share count only where it is near 1
 
-# The start counts as this many steps. A pull that faded more slowly would hold tiny batches back.
+# A trained start counts as this many steps. A slower fade would hold tiny batches back.
 _PRIOR = 16.0
+_OUTGROWN_PRIOR = 4.0  # the same for a random start that the weights have outgrown
+_LASTING_PULL = 0.02  # what remains of that, or a long run would slowly fit its noise
 _SPIKE = 2.0  # a squared gradient norm above this many times its mean shortens the step
 _ADAMW_RATE = 1e-3  # AdamW's default, which a carried-over weight_decay was chosen to suit
 
@@ -154,7 +152,8 @@ def started(old: AutomaticStep, sizes: Sizes, step: int, initial: float | None) 
     """`old`, with first guesses for what is blank in it."""
     if old.age.is_cpu and min(float(old.size), float(old.age)) > 0:  # where asking is free
         return old
-    guess = initial or _FIRST_STEP * sizes.geometric_mean(sizes.weights / sizes.fan_in)
+    # Too short to harm a pretrained model, even if the moves of a row's entries all add up.
+    guess = initial or _TRUST * sizes.geometric_mean(sizes.weights / sizes.fan_in)
     age = torch.where(old.age > 0, old.age, first_age(step - 1))
     known = old.size > 0
     ceiling = torch.where(known, old.ceiling, sizes.ceiling(age))
@@ -187,12 +186,16 @@ def voted(sizes: Sizes, age: Tensor, interval: int, decay: float) -> tuple[Tenso
 
 def bounded(old: AutomaticStep, factor: Tensor, sizes: Sizes, decay: float) -> AutomaticStep:
     """The step size times `factor`, between its floor and the ceiling for its age."""
-    # A run that has settled no longer travels, however far it has come, and loses its floor.
-    travel = sizes.relative(sizes.lags) / (decay * sizes.geometric_mean(sizes.directions))
-    floor = _FLOOR * torch.fmin(sizes.distance, travel)
     ceiling = old.ceiling.lerp(sizes.ceiling(old.age), decay**_SHARPNESS)  # one decay is enough
-    ratio = torch.maximum(old.size * factor / ceiling, floor).clamp_max(1)
-    return old._replace(ceiling=ceiling, ratio=ratio)
+    # Training from scratch does best with a step that most votes call too long, hence the floor.
+    # A run that has settled no longer travels, however far it has come, and loses it.
+    travel = sizes.relative(sizes.lags) / (decay * sizes.geometric_mean(sizes.directions))
+    floor = (1 + sizes.distance) * torch.fmin(sizes.distance, travel)
+    # It only holds the step. If it raised it, an overshoot that inflates the weights would feed
+    # itself, and saturate the activations.
+    ratio = old.size / ceiling
+    ratio = torch.maximum(ratio * factor, torch.minimum(ratio, floor))
+    return old._replace(ceiling=ceiling, ratio=ratio.clamp_max(1))
 
 
 def least_steps(sizes: Sizes, agreement: Tensor) -> Tensor:
@@ -200,20 +203,27 @@ def least_steps(sizes: Sizes, agreement: Tensor) -> Tensor:
     return agreement.clamp_min(0).square().pow(_SHARPNESS) * sizes.lags / sizes.directions
 
 
-def pulls(automatic: AutomaticStep, sizes: Sizes, agreement: Tensor, step: int) -> Tensor:
+def pulls(
+    automatic: AutomaticStep, sizes: Sizes, agreement: Tensor, random: Tensor, step: int
+) -> Tensor:
     """The fraction of each tensor's offset from its start that one full step takes back.
 
     This is the proximal map of the offset's norm. So a tensor strays only as far as its gradients
-    give evidence for. Gradients that agree or alternate are not noise, and weights that have
-    travelled far owe less to their start. A run whose votes have mostly asked for longer steps is
-    not yet overfitting.
+    give evidence for. A random start knows nothing, and weights that have travelled far owe less
+    to a trained one. Gradients that agree or alternate are not noise. A run whose votes have
+    mostly asked for longer steps is not yet overfitting.
     """
+
+    def noise(signal: Tensor) -> Tensor:
+        return (1 - torch.maximum(signal, automatic.mean_vote)).pow(_SHARPNESS)
+
     distance = sizes.distance.square()
-    prior = (1 - distance) * (_PRIOR / (step + _FIRST_AGE))
-    # Weights that have outgrown their start decay, or a long run would slowly fit its noise.
-    decay = distance.pow(_SHARPNESS) * _OLDEST**-0.5
-    signal = torch.maximum(agreement.abs(), automatic.mean_vote)
-    weight = (1 - signal).pow(_SHARPNESS) * (prior + decay)
+    outgrown = random * distance.pow(_SHARPNESS)  # then the pull is a weight decay
+    trained = (2 * (1 - random)).clamp_max(1).pow(_SHARPNESS)  # half of a LoRA is random
+    prior = _PRIOR * trained * (1 - distance) + _OUTGROWN_PRIOR * outgrown
+    weight = noise(agreement.abs()) * prior / (step + _FIRST_AGE)
+    # The lasting part acts in a noisy oscillation too, as a regression's long steps make.
+    weight += noise(torch.maximum(agreement, agreement.square())) * outgrown * _LASTING_PULL
     steps, offsets = torch.minimum(automatic.size, sizes.trust_limits), sizes.offsets
     # It lets go within one step of the start, or a tensor's first steps would be undone.
     fractions = weight * steps / offsets * (1 - steps * sizes.directions / offsets).clamp_min(0)
