@@ -52,7 +52,7 @@ def test_a_run_follows_the_manuals_equations(noise, trained):
     w = np.maximum(rms(starts), 0.25 / np.sqrt(fan_in))
     random = mean([is_random(start) for start in starts])
     assert (random < 0.5) == trained
-    s, least, most = 0.125 * gmean(w / fan_in), 0, 0.125 * w
+    s, least, most = 0.25 * gmean(w / fan_in), 0, 0.125 * w
     c, usual, mean_vote, age, agreement, pulls = 0.0, 0.0, 0.0, 35.0, np.zeros(3), np.zeros(3)
     for k in range(1, 300):
         f = optimizer.param_groups[0]["lr"] = min(1.0, 1.5 - k / 300)

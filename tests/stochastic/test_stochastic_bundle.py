@@ -179,7 +179,7 @@ def test_each_groups_options_act():
         {"params": [decayed, unused], "lr": 0.1, "weight_decay": 0.5},
     ]
     fit(StochasticBundle(groups), lambda: (automatic + fixed + rising + 0 * decayed).sum(), 1)
-    assert automatic[0].item() == pytest.approx(1 - 0.125 / 2)  # the first step, over the fan-in
+    assert automatic[0].item() == pytest.approx(1 - 0.25 / 2)  # the first step, over the fan-in
     assert [p[0].item() for p in (fixed, rising, decayed, unused)] == pytest.approx(
         [0.9, 1.1, 0.95, 1]
     )

@@ -152,8 +152,8 @@ def started(old: AutomaticStep, sizes: Sizes, step: int, initial: float | None) 
     """`old`, with first guesses for what is blank in it."""
     if old.age.is_cpu and min(float(old.size), float(old.age)) > 0:  # where asking is free
         return old
-    # Too short to harm a pretrained model, even if the moves of a row's entries all add up.
-    guess = initial or _TRUST * sizes.geometric_mean(sizes.weights / sizes.fan_in)
+    # Too short to harm a pretrained model, even if the moves along a row all add up.
+    guess = initial or 2 * _TRUST * sizes.geometric_mean(sizes.weights / sizes.fan_in)
     age = torch.where(old.age > 0, old.age, first_age(step - 1))
     known = old.size > 0
     ceiling = torch.where(known, old.ceiling, sizes.ceiling(age))
