@@ -22,7 +22,9 @@ def test_launches_and_state_for_well_known_models():
     assert count(llama_1b_lora())[0] < 8
 
 
-@pytest.mark.parametrize("shapes", [llama_1b()[:8], [(2_200_000_000,)], [(512, 2048)] * 32])
+@pytest.mark.parametrize(
+    "shapes", [llama_1b()[:8], [(2_200_000_000,)], [(512, 2048)] * 32, [(128, 2048, 768)]]
+)
 def test_a_huge_tensor_needs_under_a_gigabyte_of_scratch(shapes):
     state, steps = count(shapes)
     assert state < 5

@@ -133,3 +133,30 @@ def test_max_factor_caps_the_factors_and_the_checkpoint_keeps_it():
     fit(default, loss, 2)
     assert {key for key in default.state[model[0].weight] if "basis" in key} == {"right_basis"}
     assert StochasticBundle(model.parameters()).state_dict()["param_groups"][0]["max_factor"] == 320
+
+
+def test_autograd_notices_a_step_that_the_fused_kernel_takes():
+    x = torch.ones(20_000, requires_grad=True)
+    x.grad, optimizer = torch.ones_like(x), StochasticBundle([x], 1e-3)
+    for _ in range(60):  # the early steps all update the average, and so take the other path
+        stale = x.square().sum()
+        optimizer.step()
+        with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+            stale.backward()
+
+
+@pytest.mark.parametrize("options", [{}, {"lr": 1e-2, "maximize": True}, {"eps": 0.1}])
+def test_lone_tensors_that_move_in_place_end_where_stacked_ones_do(options, monkeypatch):
+    def train(entries):
+        monkeypatch.setattr(pieces, "CPU_ENTRIES", entries)
+        torch.manual_seed(0)
+        weights = [torch.randn(shape, dtype=torch.float64) for shape in [(), (3,), (8, 12)] * 2]
+        weights[2] = weights[2].T
+        optimizer = StochasticBundle(weights, metric="diagonal", **options)
+        for _ in range(70):
+            for weight in weights:
+                weight.grad = weight + torch.randn_like(weight)
+            optimizer.step()
+        return weights
+
+    torch.testing.assert_close(train(8), train(2**20))

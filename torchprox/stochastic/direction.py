@@ -3,6 +3,8 @@
 This is SOAP (Vyas and others). With no factors it is the diagonal metric.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from torchprox.core.devices import constant
 from torchprox.core.torch_private import fused_adam
 from torchprox.stochastic.pieces import Piece
 from torchprox.stochastic.rotation import Rotation
+from torchprox.stochastic.stacks import Stack
 
 # Adam's entries stay below about this. Our moments lie in different bases, so without the clip a
 # user who zeroes rows of both, as when resetting neurons, would get steps 50 times too long.
@@ -23,15 +26,13 @@ def direction(
 
     `narrow` is the gradient in the rotation's dtype.
     """
-    stack, (beta1, beta2) = piece.stack, piece.stack.group["betas"]
-    mean, square = piece.entry("exp_avg"), piece.entry("exp_avg_sq")
-    # Adam's corrections of the moments' bias.
-    root = stack.by_age(lambda step: (1 - beta2**step) ** 0.5)
-    scale = root / stack.by_age(lambda step: 1 - beta1 ** (step + 1))
-    if not rotation and mean.is_cpu and isinstance(scale, float) and beta1 >= 0.5:
-        assert isinstance(root, float)
-        return _fused(gradient, mean, square, (beta1, beta2), eps * root, scale)
+    if is_fusible(piece.stack):
+        u = torch.zeros_like(piece.entry("exp_avg"))
+        add_direction(u, 1.0, piece, gradient, eps)
+        return u
 
+    (beta1, beta2), (root, scale) = piece.stack.group["betas"], _corrections(piece.stack)
+    mean, square = piece.entry("exp_avg"), piece.entry("exp_avg_sq")
     rotated = rotation.into_bases(narrow) if rotation else gradient
     square.mul_(beta2).addcmul_(rotated, rotated, value=1 - beta2)
     mean.lerp_(gradient, 1 - beta1)
@@ -52,19 +53,25 @@ def direction(
     return torch.ne(mean, 0, out=torch.empty_like(mean)).mul_(rotation.out_of_bases(u))
 
 
-def _fused(
-    gradient: Tensor,
-    mean: Tensor,
-    square: Tensor,
-    betas: tuple[float, float],
-    eps: float,
-    scale: float,
-) -> Tensor:
-    """The same in torch's fused kernel.
+def is_fusible(stack: Stack) -> bool:
+    """Whether torch's fused Adam can find the direction."""
+    on_cpu, one_age = stack.spec.device.type == "cpu", min(stack.steps) == stack.step
+    return on_cpu and one_age and not stack.is_rotated and stack.group["betas"][0] >= 0.5
+
+
+def add_direction(x: Tensor, factor: float, piece: Piece, gradient: Tensor, eps: float) -> None:
+    """Take in a gradient, and do `x += factor * u` in torch's fused kernel.
 
     The look-ahead is a running mean with `beta1**2`, and the new mean follows from it.
     """
-    u, (beta1, beta2) = torch.zeros_like(mean), betas
-    fused_adam(u, gradient, mean, square, -scale, (beta1**2, beta2), eps)
+    (beta1, beta2), (root, scale) = piece.stack.group["betas"], _corrections(piece.stack)
+    mean, square = piece.entry("exp_avg"), piece.entry("exp_avg_sq")
+    fused_adam(x, gradient, mean, square, -factor * scale, (beta1**2, beta2), eps * root)
     mean.lerp_(gradient, 1 - 1 / beta1)
-    return u
+
+
+def _corrections(stack: Stack) -> tuple[Any, Any]:
+    """Adam's, for the moments' bias: that of the denominator, and that of the quotient."""
+    beta1, beta2 = stack.group["betas"]
+    root = stack.by_age(lambda step: (1 - beta2**step) ** 0.5)
+    return root, root / stack.by_age(lambda step: 1 - beta1 ** (step + 1))

@@ -85,14 +85,14 @@ def refresh(stack: Stack, clock: int, replicas: tuple[Ranks, ...]) -> None:
         if not all(due):
             waits = run.of(stack.by_age(lambda step: step in _NEWCOMERS_STEPS)) == 0
         for factor in _factors(stack, run, refreshes=True):
-            overlap = factor.refresh(replicas, unrotated, waits)
+            overlap = None
             for piece in pieces_of(stack):
                 block = piece.blocks[stack.runs.index(run)]
+                own = _for_rows(factor, piece, block)
+                if overlap is None or own is not factor:
+                    overlap = own.refresh(replicas, unrotated, waits)
                 square = block.matrices(piece.entry("exp_avg_sq"))
-                carrier = _for_rows(
-                    Factor(factor.axis, overlap, overlap, factor.shards), piece, block
-                )
-                square.copy_(carrier.multiply(square, carrier.basis))
+                square.copy_(own.multiply(square, overlap))
 
 
 def _factors(stack: Stack, run: Run, refreshes: bool = False) -> list[Factor]:

@@ -1,5 +1,6 @@
 """One step `x -= t u` over all parameters. `_iterate` is the algorithm."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from torchprox.stochastic.pieces import Piece, add_up
 from torchprox.stochastic.rule import MakeRule, Rule
 from torchprox.stochastic.stacks import Stack, broadcast, oldest, sum_over_shards
 from torchprox.stochastic.state import Shared, finite_part
-from torchprox.stochastic.sweep import Batch, Direction, sweep
+from torchprox.stochastic.sweep import Batch, Direction, moves_in_place, sweep, sweep_in_place
 
 StepFactors = dict[int, tuple[float, Tensor | None, Tensor | None]]
 """By a group's id: its rate, its first tensors' automatic steps, and what shortened them."""
@@ -49,24 +50,28 @@ def _iterate(
     shared, fraction = shared._replace(gradient_avg_sq=usual), batch.weight
 
     # 2. The directions u. They are made as they are used, unless a lower bound needs all first.
-    moves: list[Iterable[Move]] = [
-        _moves(stack, batch, usual, rule, replicas) for stack, rule in zip(stacks, rules)
-    ]
+    made: dict[Stack, list[Move]] = {}
     if batch.loss is not None and groups[0].get("lower_bound") is not None:
-        moves = [[*own] for own in moves]
-        falls = [_fall(*each, reading.rates) for each in zip(stacks, moves, rules)]
+        made = {s: [*_moves(s, batch, usual, rule, replicas)] for s, rule in zip(stacks, rules)}
+        falls = [_fall(s, made[s], rule, reading.rates) for s, rule in zip(stacks, rules)]
         decrease = sum_over_shards(stacks, falls).sum()
         shared, fraction = truncate(shared, oldest(stacks).group, batch.loss, decrease, fraction)
 
     # 3. The move.
     factors: StepFactors = {}
-    for stack, own, rule in zip(stacks, moves, rules):
-        steps = rule.step_sizes(stack) if rule else None
+    for stack, rule in zip(stacks, rules):
+        rate, steps = reading.rates[id(stack.group)], rule.step_sizes(stack) if rule else None
         factor = _product(stack, clipping if rule else None, fraction)
-        factors.setdefault(id(stack.group), (reading.rates[id(stack.group)], steps, factor))
+        factors.setdefault(id(stack.group), (rate, steps, factor))
+        observed = made or (rule and rule.interval) or average.steps_due(stack.step)
+        if not observed and moves_in_place(stack):
+            known = (own.item() for own in (steps, factor) if own is not None)
+            sweep_in_place(stack, batch, usual, rate * math.prod(known))
+            continue
+        own = made[stack] if made else _moves(stack, batch, usual, rule, replicas)
         for piece, u, metric, measured in own:
             edits.before_move(stack, piece)
-            _move(piece, u, metric, reading.rates[id(stack.group)], steps, factor)
+            _move(piece, u, metric, rate, steps, factor)
             if rule and measured is not None:
                 rule.moved(piece, measured, fraction)
             del u, measured  # before the next piece's temporaries are made

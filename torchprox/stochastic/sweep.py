@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprox.core.devices import constant, like
 from torchprox.core.distributed import Ranks
 from torchprox.stochastic import proximal, rotation
-from torchprox.stochastic.direction import direction
+from torchprox.stochastic.direction import add_direction, direction, is_fusible
 from torchprox.stochastic.pieces import Piece, pieces_of
 from torchprox.stochastic.rotation import Rotation
 from torchprox.stochastic.stacks import Stack, oldest, sum_over_shards
@@ -111,10 +111,7 @@ def sweep(
     remember: bool = False,
 ) -> Iterator[Direction]:
     """Directions come one at a time, so that each piece can move while it is still in the cache."""
-    group, pieces, spec = stack.group, pieces_of(stack), stack.spec
-    eps, floor = max(group["eps"] or 0.0, _TINY**0.5), None
-    if group["eps"] is None and (batch.clock % _EPS_PERIOD == 0 or 1 in stack.steps):
-        floor = eps_square.to(spec.device, spec.dtype)
+    pieces = pieces_of(stack)
 
     def prepared(piece: Piece) -> tuple[Tensor, Rotation | None, Tensor]:
         gradient, turn = batch.gradient(piece), Rotation(piece) if stack.is_rotated else None
@@ -126,9 +123,33 @@ def sweep(
             turn.observe(narrow)  # type: ignore[union-attr]
         rotation.refresh(stack, batch.clock, replicas)
     for piece in pieces:
-        if floor is not None:
-            piece.entry("exp_avg_sq").add_(floor, alpha=1 - group["betas"][1] ** _EPS_PERIOD)
+        eps = _regularise(piece, batch, eps_square)
         yield _direction(piece, *(held.pop() if held else prepared(piece)), eps, remember)
+
+
+def moves_in_place(stack: Stack) -> bool:
+    """Whether the fused kernel can move the weights itself, so that no direction is stored."""
+    spec, group = stack.spec, stack.group
+    lone = len(stack.members) == 1 and stack.parameters[0].is_contiguous()
+    bare = not group["weight_decay"] and group.get("prox") is None
+    return lone and bare and spec.plain and not spec.is_16_bit and is_fusible(stack)
+
+
+def sweep_in_place(stack: Stack, batch: Batch, eps_square: Tensor, length: float) -> None:
+    """`x -= length * u`, for a stack that `moves_in_place`."""
+    for piece in pieces_of(stack):
+        eps = _regularise(piece, batch, eps_square)
+        add_direction(piece.weights(), -length, piece, batch.gradient(piece), eps)
+    torch.autograd.graph.increment_version(stack.parameters[0])  # which that kernel leaves undone
+
+
+def _regularise(piece: Piece, batch: Batch, eps_square: Tensor) -> float:
+    """Add to the second moment what `eps=None` is due, and return the denominator's eps."""
+    stack, group = piece.stack, piece.stack.group
+    if group["eps"] is None and (batch.clock % _EPS_PERIOD == 0 or 1 in stack.steps):
+        square = piece.entry("exp_avg_sq")
+        square.add_(like(eps_square, square), alpha=1 - group["betas"][1] ** _EPS_PERIOD)
+    return max(group["eps"] or 0.0, _TINY**0.5)
 
 
 def _direction(
