@@ -80,7 +80,9 @@ def plot(curves, seconds):
         label = f"{name}, tuned and scheduled" if RATES[name] else f"{name}, with no options"
         times = np.linspace(0, seconds, POINTS + 1)[1:]
         axes.plot(times, curve, label=label, linewidth=1.2 if RATES[name] else 2.5)
-    axes.set(xlabel="seconds", ylabel="held-out loss", ylim=(0, 0.3), xlim=(0, seconds))
+    axes.set(xlabel="seconds", ylabel="held-out loss", yscale="log", xlim=(0, seconds))
+    axes.set_yticks(ticks := [0.05, 0.1, 0.2, 0.5, 1], labels=map(str, ticks))
+    axes.minorticks_off()
     axes.legend(frameon=False)
     return figure
 

@@ -47,7 +47,7 @@ class StochasticBundle(MinibatchOptimizer):
     has Nesterov's look-ahead, and for a matrix the division is done in the eigenbases of two
     Kronecker factors, as in SOAP (Vyas and others, https://arxiv.org/abs/2409.11321). The step
     size `t` grows while new gradients point along the recent travel, and shrinks when they point
-    back, and a fading pull toward the first weights limits overfitting. Those rules are our
+    back, and a fading pull toward pretrained weights limits overfitting. Those rules are our
     heuristics, and the method has no convergence theorem.
 
     With no scheduler, evaluate inside `averaged`, and end the run with `adopt_average`.
