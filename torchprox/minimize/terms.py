@@ -50,7 +50,7 @@ class _Sum:
         self.penalties: list[Term] = []
         for index, term in enumerate(terms if isinstance(terms, (list, tuple)) else [None]):
             self._add(term, f"terms[{index}]")
-        self._maps = maps = [g for g, _ in terms]
+        maps = [g for g, _ in terms]
         self.is_boxed = all(map(is_polyhedral, maps, self.operators))
         self.dual: Dual = (BoxedDual if self.is_boxed else ProximalDual)(maps, self.operators)
         self._sizes = [K.image.rows.size for K in self.operators]

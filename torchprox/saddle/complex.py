@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.driver import Run
-from torchprox.core.result import Result
+from torchprox.core.result import Result, Status
 from torchprox.core.space import Space
 from torchprox.prox.flat import Flat, on_flat, real_matrix
 from torchprox.saddle.linear_function import products_of
@@ -40,7 +40,7 @@ def solve_in_parts(
         w.function(f, "f"), _coupling(A, w, v), v.function(h, "h"), (w.start, v.start), maps, run
     )
     if "ray" in result.info:
-        side = w if result.status.name == "UNBOUNDED" else v  # type: ignore[union-attr]
+        side = w if result.status is Status.UNBOUNDED else v
         result.info["ray"] = side.to_user(result.info["ray"])
     return dataclasses.replace(result, x=w.to_user(result.x), dual=v.to_user(result.dual))
 

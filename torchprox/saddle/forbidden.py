@@ -145,25 +145,25 @@ def solve_without_forbidden(
         if index in large and _can_hold(prox)
     }
 
-    def attempt() -> Result:
+    def attempt() -> tuple[Result, tuple[Tensor, ...]]:
         own = [*zip(functions, maps)]
         for index, side in sides.items():
             own[index] = side.restricted() if side.held.any() else own[index]
         result = solve(*map(list, zip(*own)))
+        pulls = couplings(result) if large else ()
         for index in large:
-            x, pull = (result.x, result.dual)[index], couplings(result)[index].detach()
+            x, pull = (result.x, result.dual)[index], pulls[index].detach()
             result = _unless_swamped(result, own[index][0], x, pull, batched)
-        return result
+        return result, pulls
 
-    result = attempt()
+    result, pulls = attempt()
     if not any((side.held & side.costs.isfinite()).any() for side in sides.values()):
         return result
     statuses: Any = result.status if batched else [result.status]
-    pulls = couplings(result)
     wrong = torch.tensor([[own not in _DECIDED] for own in statuses], device=pulls[0].device)
     for index, side in sides.items():
         # With a margin for the other costs, and for a simplex's own multiplier.
         strongest = (pulls[index].abs() + side.costs.abs().masked_fill(side.held, 0)).amax(1, True)
         wrong = wrong | (side.held & (side.costs.abs() < 2 * strongest)).any(1, keepdim=True)
     released = [side.release(wrong) for side in sides.values()]
-    return attempt() if any(released) else result
+    return attempt()[0] if any(released) else result
