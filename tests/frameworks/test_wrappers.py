@@ -41,6 +41,10 @@ def test_all_ranks_notice_a_clamp_as_one_process_does(folders):
     torch.testing.assert_close(list(results(folders[2], "clamped")), [(weights, edited)] * 2)
 
 
+def test_all_ranks_tell_a_random_start_from_a_trained_one(folders):
+    assert list(results(folders[2], "random_starts")) == [[1, 0]] * 2
+
+
 def test_zero_redundancy_optimizer_resumes_bit_for_bit(folders):
     for before, straight, resumed in results(folders[2], "zero_redundancy"):
         assert (straight != before).all()

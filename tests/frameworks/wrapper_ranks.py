@@ -155,6 +155,20 @@ def shared_refreshes():
         return run.train(12), sum(len(call.args[0]) for call in refresh.call_args_list)
 
 
+def random_starts():
+    """For a drawn matrix and a correlated one, which are sharded by columns and step in pieces."""
+    from torch.distributed.tensor import Shard, distribute_tensor
+
+    torch.manual_seed(0)
+    drawn, mesh = torch.randn(1024, 512), dist.init_device_mesh("cpu", (2,))
+    weights = [distribute_tensor(x, mesh, [Shard(1)]) for x in (drawn, drawn + drawn[:, :1] / 2)]
+    for weight in weights:
+        weight.grad = torch.ones_like(weight)
+    optimizer = StochasticBundle(weights, metric="diagonal")
+    optimizer.step()
+    return [optimizer.state[weight]["random_start"].item() for weight in weights]
+
+
 def refuses_fsdp1():
     from torch.distributed.fsdp import FullyShardedDataParallel
 
@@ -185,7 +199,7 @@ def jobs(folder):
         ("averages", name): functools.partial(averages, name) for name in [None, *LAYOUTS[count]]
     }
     others = clamped, zero_redundancy, shared_refreshes, refuses_fsdp1, one_rank_without_gradients
-    return own | {job.__name__: job for job in others if count == 2}
+    return own | {job.__name__: job for job in (*others, random_starts) if count == 2}
 
 
 if __name__ == "__main__":

@@ -28,6 +28,11 @@ def test_drawn_matrices_are_random_whatever_their_distribution(initialise):
     assert all(verdicts([initialise(torch.empty(shape)) for shape in shapes]))
 
 
+@pytest.mark.parametrize("shape", [(64, 1), (1, 64), (64, 2), (64, 4), (32, 1, 3, 3), (1000, 8)])
+def test_chance_seldom_makes_a_narrow_matrix_look_trained(shape):
+    assert sum(verdicts([torch.randn(shape) for _ in range(100)])) >= 94
+
+
 def test_vectors_and_constant_matrices_are_not():
     assert not any(verdicts([torch.randn(64), torch.zeros(64, 8), torch.ones(8, 8)]))
 

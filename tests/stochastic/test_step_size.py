@@ -25,7 +25,8 @@ def is_random(array):
         np.var(gram.diagonal()) / 2,
         np.mean(gram[~np.eye(len(gram), dtype=bool)] ** 2),
     )
-    return len(array) * spread < 1.5 and (len(array) * overlap) ** 2 < 1.5
+    n, j = array.shape
+    return n * spread < 1 + 3 * math.sqrt(2 / (j - 1)) and n * overlap < 1.2 + 6 / (j - 1)
 
 
 @pytest.mark.parametrize("trained", [False, True])
@@ -34,7 +35,7 @@ def test_a_run_follows_the_manuals_equations(noise, trained):
     tensors = [torch.randn(shape, dtype=torch.float64) / 4 for shape in [(6, 5), (5,), (2, 3)]]
     tensors[1].zero_()
     if trained:
-        tensors[0][0] = 1.0
+        tensors[0][0] = 2.0
     else:
         torch.nn.init.orthogonal_(tensors[0])
     optimizer = StochasticBundle(tensors, eps=1e-8, metric="diagonal")
@@ -87,15 +88,15 @@ def test_a_run_follows_the_manuals_equations(noise, trained):
             age = age * math.exp(-0.07 * d * f**2 * max(mean(agreement), 0) ** 2) + d
             vote, r = mean(votes) / (mean(abs(votes)) or 1), mean(np.minimum(offset / w, 1))
             mean_vote += d / k * (vote - mean_vote)
-            c += f**4 * (1.4 * age ** (-2 / 3) * gmean(w / np.sqrt(h)) - c)
+            c += f**4 * (1.4 * (1.2 if f < 1 else 1) * age ** (-2 / 3) * gmean(w / np.sqrt(h)) - c)
             b = (1 + r) * min(r, mean(np.minimum(lag / w, 1)) / (f * gmean(h)))
             signal = vote + (1 - vote) * max(mean(cosines), 0) ** 2
             s = min(c, max(min(s, b * c), s * math.exp(24 * d * f**2 * signal / (age + 35))))
             least, most = np.maximum(agreement, 0) ** 8 * lag / h, 0.125 * w / h
             prior = 16 * min(1, 2 - 2 * random) ** 4 * (1 - r**2) + 4 * random * r**8
             weight = (1 - np.maximum(abs(agreement), mean_vote)) ** 4 * prior / (k + 35)
-            lasting = (1 - np.maximum(agreement, agreement**2).clip(mean_vote)) ** 4
-            weight += lasting * 0.02 * random * r**8
+            lasting = (1 - np.maximum(agreement, agreement**2)) ** 4
+            weight += lasting * 0.04 * max(-mean_vote, 0) * random * r**8
             own = np.minimum(s, most)
             beyond = np.maximum(offset - own * h, 0)
             backs = zip(np.minimum(1, d * f * pulls), differences(starts, xs))

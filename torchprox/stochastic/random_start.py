@@ -7,25 +7,30 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchprox.stochastic.pieces import Block, Piece, total
+from torchprox.stochastic.pieces import Block, Piece, add_up, pieces_of
 from torchprox.stochastic.stacks import Stack, sum_over_shards
 
 _SAMPLED_COLUMNS = 64
-_MOST_DISPERSION = 1.5  # over what chance gives; published models have 2 to 100
+_LEAST_OVERLAP = 1.2  # over what chance gives; less is no sign of training, however many columns
 
 
 def is_random(stacks: list[Stack]) -> Tensor:
-    """For each member. False where the test has no answer: for vectors, and constant matrices."""
-    sums = sum_over_shards(stacks, [total(stack, _sums) for stack in stacks]).T
+    """For each member. False for vectors and zero matrices, whose statistics are NaN."""
+    sums = sum_over_shards(stacks, [add_up(map(_sums, _pieces(stack))) for stack in stacks]).T
     rows, gram = sums[:, 0], sums[:, 1:].unflatten(1, (_SAMPLED_COLUMNS, -1))
-    lengths = gram.diagonal(dim1=1, dim2=2)
-    columns = lengths.count_nonzero(1)
-    gram /= (lengths.sum(1) / columns).view(-1, 1, 1)
-    on_diagonal = lengths.square().sum(1)
+    columns = gram.diagonal(dim1=1, dim2=2).count_nonzero(1)
+    others = (columns - 1).clamp_min(1)
+    gram = gram / (gram.diagonal(dim1=1, dim2=2).sum(1) / columns).view(-1, 1, 1)
+    on_diagonal = gram.diagonal(dim1=1, dim2=2).square().sum(1)
     spread = rows * (on_diagonal / columns - 1) / 2
-    overlap = rows * (gram.square().sum((1, 2)) - on_diagonal) / (columns * (columns - 1))
-    # The overlap is a mean of many more terms, so a smaller excess is telling.
-    return torch.maximum(spread, overlap.square()) < _MOST_DISPERSION
+    overlap = rows * (gram.square().sum((1, 2)) - on_diagonal) / (columns * others)
+    # Chance gives about 1 for both. Each is allowed three standard errors more.
+    return (spread < 1 + 3 * (2 / others).sqrt()) & (overlap < _LEAST_OVERLAP + 6 / others)
+
+
+def _pieces(stack: Stack) -> list[Piece]:
+    """Ranks can only exchange their whole shards."""
+    return [Piece(stack)] if stack.spec.shards else pieces_of(stack)
 
 
 def _sums(piece: Piece) -> Tensor:

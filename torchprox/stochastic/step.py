@@ -64,7 +64,7 @@ def _iterate(
         factor = _product(stack, clipping if rule else None, fraction)
         factors.setdefault(id(stack.group), (rate, steps, factor))
         observed = made or (rule and rule.interval) or average.steps_due(stack.step)
-        if not observed and moves_in_place(stack):
+        if not observed and moves_in_place(stack):  # no edits to watch, and no copies to release
             known = (own.item() for own in (steps, factor) if own is not None)
             sweep_in_place(stack, batch, usual, rate * math.prod(known))
             continue

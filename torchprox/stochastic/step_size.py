@@ -30,6 +30,7 @@ _TRUST = 0.125
 # weights' size, over a power of the age. With a power of 1/2, noise would inflate the weights.
 _CEILING = 1.4
 _CEILING_DECAY = 2 / 3
+_HEADROOM = 1.2  # on the ceiling, once a scheduler decays the step and so will remove its noise
 _GAIN = 24.0  # over the age: quick while the step is far off, then slow enough to average noise
 
 # The age counts steps, but falls while gradients agree, as far from a solution or on a new task.
@@ -41,7 +42,6 @@ _SHARPNESS = 4  # the power that makes a share count only where it is near 1
 # A trained start counts as this many steps. A slower fade would hold tiny batches back.
 _PRIOR = 16.0
 _OUTGROWN_PRIOR = 4.0  # the same for a random start that the weights have outgrown
-_LASTING_PULL = 0.02  # what remains of that, or a long run would slowly fit its noise
 _SPIKE = 2.0  # a squared gradient norm above this many times its mean shortens the step
 _ADAMW_RATE = 1e-3  # AdamW's default, which a carried-over weight_decay was chosen to suit
 
@@ -186,7 +186,8 @@ def voted(sizes: Sizes, age: Tensor, interval: int, decay: float) -> tuple[Tenso
 
 def bounded(old: AutomaticStep, factor: Tensor, sizes: Sizes, decay: float) -> AutomaticStep:
     """The step size times `factor`, between its floor and the ceiling for its age."""
-    ceiling = old.ceiling.lerp(sizes.ceiling(old.age), decay**_SHARPNESS)  # one decay is enough
+    highest = sizes.ceiling(old.age) * (_HEADROOM if decay < 1 else 1.0)
+    ceiling = old.ceiling.lerp(highest, decay**_SHARPNESS)  # one decay is enough
     # Training from scratch does best with a step that most votes call too long, hence the floor.
     # A run that has settled no longer travels, however far it has come, and loses it.
     travel = sizes.relative(sizes.lags) / (decay * sizes.geometric_mean(sizes.directions))
@@ -213,17 +214,14 @@ def pulls(
     to a trained one. Gradients that agree or alternate are not noise. A run whose votes have
     mostly asked for longer steps is not yet overfitting.
     """
-
-    def noise(signal: Tensor) -> Tensor:
-        return (1 - torch.maximum(signal, automatic.mean_vote)).pow(_SHARPNESS)
-
-    distance = sizes.distance.square()
-    outgrown = random * distance.pow(_SHARPNESS)  # then the pull is a weight decay
+    distance, mean_vote = sizes.distance.square(), automatic.mean_vote
     trained = (2 * (1 - random)).clamp_max(1).pow(_SHARPNESS)  # half of a LoRA is random
-    prior = _PRIOR * trained * (1 - distance) + _OUTGROWN_PRIOR * outgrown
-    weight = noise(agreement.abs()) * prior / (step + _FIRST_AGE)
-    # The lasting part acts in a noisy oscillation too, as a regression's long steps make.
-    weight += noise(torch.maximum(agreement, agreement.square())) * outgrown * _LASTING_PULL
+    outgrown = _OUTGROWN_PRIOR * random * distance.pow(_SHARPNESS)  # in effect a weight decay
+    prior = (_PRIOR * trained * (1 - distance) + outgrown) / (step + _FIRST_AGE)
+    weight = (1 - torch.maximum(agreement.abs(), mean_vote)).pow(_SHARPNESS) * prior
+    # Some stays, even in a noisy oscillation, or a long run would slowly fit its noise.
+    lasting = outgrown * (-mean_vote).clamp_min(0) * _OLDEST**-0.5
+    weight += (1 - torch.maximum(agreement, agreement.square())).pow(_SHARPNESS) * lasting
     steps, offsets = torch.minimum(automatic.size, sizes.trust_limits), sizes.offsets
     # It lets go within one step of the start, or a tensor's first steps would be undone.
     fractions = weight * steps / offsets * (1 - steps * sizes.directions / offsets).clamp_min(0)

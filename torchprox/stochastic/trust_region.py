@@ -111,7 +111,7 @@ class StochasticTrustRegion(MinibatchOptimizer):
         d = -t u,    ratio = 2 (f(x + d) - f(x) - <g, d>) / |<m, d>|,    t /= sqrt(ratio)
 
     A move whose ratio is over 10, or whose loss is not finite, is taken back. The limits on `t` and
-    the pull toward the first weights are `StochasticBundle`'s. These rules are our heuristics, and
+    the pull toward the start are `StochasticBundle`'s. These rules are our heuristics, and
     the method has no convergence theorem.
 
     `group["lr"]` is a multiplier that starts at 1.0. Give it a decay, or else evaluate inside
