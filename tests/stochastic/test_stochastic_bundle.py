@@ -143,8 +143,8 @@ def test_weights_and_an_intercept_of_any_size_are_reached(slope, intercept, sche
 
 def test_a_tensor_whose_gradient_is_pure_noise_stays_near_a_trained_start():
     """A random walk of the same steps would end several times as far away."""
-    shared = torch.randn(30, 1) / 2  # columns with something in common do not look random
-    idle, busy = ((torch.randn(30, 30) + shared).requires_grad_() for _ in range(2))
+    drawn = (torch.randn(30, 30) for _ in range(2))
+    idle, busy = (x.lerp(x[:, :1], 0.4).requires_grad_() for x in drawn)  # alike columns
     start, optimizer, walk = idle.detach().clone(), StochasticBundle([idle, busy]), 0.0
     goal = busy.detach() + 0.2
     for _ in range(1000):
