@@ -15,16 +15,18 @@ def table(name):
     return {row[0]: dict(zip(header, row)) for row in reversed(rows)}
 
 
-def over_adamw(*tasks):
-    rows = table("training-held-back")
+def over_adamw(name, *tasks):
+    rows = table(f"training-{name}")
     ratios = [float(rows[task]["ours"]) / float(rows[task]["tuned AdamW"]) for task in tasks]
     return ratios, statistics.geometric_mean(ratios)
 
 
 def expected_rows():
     """For each row, its figures in their order."""
-    (wages, communities), _ = over_adamw("wages", "communities")
-    tuning, mean = over_adamw("licence", "upside_down", "adapters", "inpainting")
+    scratch, _ = over_adamw("held-back", "residual_mlp", "next_byte")
+    tuning, mean = over_adamw("held-back", "shifted", "large_diamonds", "manual_lora", "vit_digits")
+    (transfer,), _ = over_adamw("practice", "transfer")
+    (communities,), _ = over_adamw("mixed", "communities")
     first, speed = table("training-first")["ratio to AdamW"], table("time-to-loss")
     reached = [row for row in speed.values() if "%" in row["share of its steps"]]
     times = [float(row["time over its"]) for row in reached]
@@ -34,8 +36,8 @@ def expected_rows():
     slower = [float(row["ms"]) / float(row["scikit-learn's ms"]) for row in lasso]
     ours, scipy = (nist[name] for name in ("torchprox least_squares", "scipy lm, exact Jacobian"))
     return [
-        [f"{mean:.2f}", f"{max(tuning):.2f}"],
-        [f"{wages:.2f}", f"{communities:.1f}", f"{float(first['ours']):.2f}"],
+        [f"{mean:.2f}", f"{max(tuning):.2f}", f"{transfer:.2f}"],
+        [*(f"{own:.2f}" for own in (*scratch, float(first["ours"]))), f"{communities:.1f}"],
         [f"{min(times):.1f}", f"{max(times):.1f}", str(len(times))],
         [solved.split()[3], f"{float(programs[solved]['ratio']):.1f}"],
         [f"{float(imaging['geometric mean']['our time over its']):.1f}"],
