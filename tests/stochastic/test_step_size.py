@@ -55,6 +55,7 @@ def test_a_run_follows_the_manuals_equations(noise, trained):
     assert (random < 0.5) == trained
     s, least, most = 0.25 * gmean(w / fan_in), 0, 0.125 * w
     c, usual, mean_vote, age, agreement, pulls = 0.0, 0.0, 0.0, 35.0, np.zeros(3), np.zeros(3)
+    moments = np.zeros(3)
     for k in range(1, 300):
         f = optimizer.param_groups[0]["lr"] = min(1.0, 1.5 - k / 300)
         for tensor in tensors:
@@ -93,14 +94,15 @@ def test_a_run_follows_the_manuals_equations(noise, trained):
             signal = vote + (1 - vote) * max(mean(cosines), 0) ** 2
             s = min(c, max(min(s, b * c), s * math.exp(24 * d * f**2 * signal / (age + 35))))
             least, most = np.maximum(agreement, 0) ** 8 * lag / h, 0.125 * w / h
-            prior = 16 * min(1, 2 - 2 * random) ** 4 * (1 - r**2) + 4 * random * r**8
-            weight = (1 - np.maximum(abs(agreement), mean_vote)) ** 4 * prior / (k + 35)
-            lasting = (1 - np.maximum(agreement, agreement**2)) ** 4
-            weight += lasting * 0.04 * max(-mean_vote, 0) * random * r**8
-            own = np.minimum(s, most)
-            beyond = np.maximum(offset - own * h, 0)
-            backs = zip(np.minimum(1, d * f * pulls), differences(starts, xs))
-            ends = [end + pull * back for end, (pull, back) in zip(ends, backs)]
-            pulls = weight * own * beyond / (offset**2 + 1e-300)
+            near = 1 - np.maximum(np.minimum(offset / w, 1), r) ** 2
+            weight = 176 * (min(1, 2 - 2 * random) ** 4 * near + random * r**8) / (k + 35)
+            weight += 0.8 * max(-mean_vote, 0) * random * r**8
+            weight *= (1 - np.maximum(abs(agreement), mean_vote)) ** 4
+            backs = zip(differences(starts, xs), v, moments)
+            backs = [back * usual_q / (usual_q + q) for back, q, usual_q in backs]
+            parts = np.minimum(1, d * f * pulls)
+            ends = [end + part * back for end, part, back in zip(ends, parts, backs)]
+            stride = np.minimum(np.minimum(s, most) * h / (offset + 1e-300), 1)
+            pulls, moments = weight * stride * (1 - stride), [q.mean() for q in v]
         for tensor, x, end in zip(tensors, xs, ends):
             np.testing.assert_allclose(tensor.numpy() - x, end - x, rtol=1e-6, atol=1e-13)

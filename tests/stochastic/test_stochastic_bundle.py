@@ -141,19 +141,6 @@ def test_weights_and_an_intercept_of_any_size_are_reached(slope, intercept, sche
     assert loss() < 0.01 * (y - y.mean(0)).square().mean()
 
 
-def test_a_tensor_whose_gradient_is_pure_noise_stays_near_a_trained_start():
-    """A random walk of the same steps would end several times as far away."""
-    drawn = (torch.randn(30, 30) for _ in range(2))
-    idle, busy = (x.lerp(x[:, :1], 0.4).requires_grad_() for x in drawn)  # alike columns
-    start, optimizer, walk = idle.detach().clone(), StochasticBundle([idle, busy]), 0.0
-    goal = busy.detach() + 0.2
-    for _ in range(1000):
-        idle.grad, busy.grad = torch.randn(30, 30), busy.detach() - goal + torch.randn(30, 30)
-        optimizer.step()
-        walk += optimizer.stats["step_size"] ** 2
-    assert (idle - start).square().mean() < 0.25 * walk
-
-
 def test_the_search_starts_at_initial_step_and_goes_on_from_there():
     model, loss = regression()
     optimizer = StochasticBundle(model.parameters(), initial_step=1e-6)

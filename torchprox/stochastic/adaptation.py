@@ -1,4 +1,4 @@
-"""Runs the rules of `step_size.py` on stacks: measures their inputs, and applies their results."""
+"""Runs `step_size.py` and `pull.py` on stacks: measures their inputs, and applies the results."""
 
 from collections import defaultdict
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.devices import like
-from torchprox.stochastic import average, proximal, step_size
+from torchprox.stochastic import average, proximal, pull, step_size
 from torchprox.stochastic.pieces import Piece, add_up
 from torchprox.stochastic.random_start import is_random
 from torchprox.stochastic.rule import Rule, weight_squares
@@ -37,21 +37,21 @@ class Adaptation(Rule):
 
     def measure(self, found: Direction, weights: Tensor, lag: Tensor) -> Any:
         """Note a piece's `Evidence` before it moves, and return its pull toward the start."""
-        piece, u, metric, gradient, mean = found
+        piece, u, metric, gradient, mean, _ = found
         assert mean is not None
         if metric is not None:  # the function behind the proximal map is part of the loss
             length = self.step_sizes(piece.stack).view(())
             point, step = weights - length * u, length / metric
             slope = ((point - proximal.apply(piece, point, step)) / step).nan_to_num_(0.0, 0.0, 0.0)
             gradient, mean, u = gradient + slope, mean + slope, u + slope / metric
-        back = piece.entry("start", changes=False).to(weights.dtype, copy=True).sub_(weights)
-        squared = gradient, mean, weights, u, lag, back
-        products = piece.dots((gradient, lag), (gradient, mean), *zip(squared, squared))
-        self._measured[piece.key].append(products)
+        moments = piece.sums(piece.entry("exp_avg_sq", changes=False))[None]
+        slopes = piece.dots((gradient, lag), (gradient, mean), (gradient, gradient), (mean, mean))
+        back = mean.copy_(piece.entry("start", changes=False)).sub_(weights)  # spares memory
+        squares = piece.dots(*((own, own) for own in (weights, u, lag, back)))
+        self._measured[piece.key].append(torch.cat([moments, slopes, squares]))
         if metric is not None:  # a run with a penalty of its own is to end at its optimum
             return None
-        # As in a step, entries that get no gradient stay put.
-        return back.mul_(torch.ne(piece.entry("exp_avg"), 0, out=mean))
+        return pull.way_back(found, back)
 
     def moved(self, piece: Piece, measured: Any, fraction: Tensor | None) -> None:
         """Go back toward the start, by the part of the way that the previous vote set."""
@@ -86,7 +86,8 @@ class Adaptation(Rule):
             agreement=agreement,
             least_step=step_size.least_steps(sizes, agreement),
             trust_limit=sizes.trust_limits,
-            pull=step_size.pulls(after, sizes, agreement, random, step),
+            pull=pull.fractions(after, sizes, agreement, random, step),
+            usual_moment=sizes.moments,
         )
         self._leave_spare(after)
         return after.entries()

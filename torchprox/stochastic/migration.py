@@ -16,13 +16,10 @@ from torchprox.optim.checkpoint import CheckpointError, Entries
 from torchprox.optim.optimizer import Group
 from torchprox.stochastic import layout
 from torchprox.stochastic.kronecker import Factor
-from torchprox.stochastic.state import WEIGHT_COPIES, StateSpec
+from torchprox.stochastic.state import EDIT_KEYS, PULL_KEYS, WEIGHT_COPIES, StateSpec
 from torchprox.stochastic.step_size import STATE_KEYS, first_age
 
-_ADDED_IN_3 = {
-    *("agreement", "least_step", "pull", "mean_vote", "random_start"),
-    *("edit_height", "edited"),
-}
+_ADDED_IN_3 = {"agreement", "least_step", "mean_vote", *PULL_KEYS, *EDIT_KEYS}
 NEW_OPTIONS = {"initial_step": None, "full_precision": False}
 
 

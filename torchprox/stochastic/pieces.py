@@ -101,6 +101,10 @@ class Piece:
             torch.mul(a, b, out=product)
         return torch.cat([block.by_member(products).sum(2) for block in self.blocks], 1)
 
+    def sums(self, flat: Tensor) -> Tensor:
+        """Of each member's entries."""
+        return flatten([block.by_member(flat).sum(1) for block in self.blocks])
+
     def move(self, direction: Tensor, steps: Tensor | None, rate: float) -> None:
         """Subtract `rate * steps * direction` from the parameters. It may spoil `direction`."""
         parameters, is_16_bit = self._own_rows(self._parameters()), self.stack.spec.is_16_bit

@@ -19,7 +19,8 @@ from torchprox.stochastic.step_size import STATE_KEYS
 MOMENTS = "exp_avg", "exp_avg_sq"
 WEIGHT_COPIES = "anchor", "start", "slow"
 _FACTOR_KEYS = [f"{side}_{part}" for side in layout.SIDES for part in ("covariance", "basis")]
-_EDIT_KEYS = "edit_height", "edited"
+PULL_KEYS = "pull", "random_start", "usual_moment"
+EDIT_KEYS = "edit_height", "edited"
 _UNLIMITED = "trust_limit", "edit_height"  # blank, these are infinite
 
 
@@ -30,9 +31,7 @@ class RuleKeys(NamedTuple):
     copy: str
 
 
-VOTE_KEYS = RuleKeys(
-    (*STATE_KEYS, "agreement", "least_step", "trust_limit", "pull", "random_start"), "start"
-)
+VOTE_KEYS = RuleKeys((*STATE_KEYS, "agreement", "least_step", "trust_limit", *PULL_KEYS), "start")
 
 
 class Shared(NamedTuple):
@@ -114,11 +113,11 @@ class StateSpec:
         self.scalar_keys = (
             *Shared._fields,
             *rule.scalars * automatic,
-            *_EDIT_KEYS * bool(max_factor),
+            *EDIT_KEYS * bool(max_factor),
         )
         self._entries |= dict.fromkeys(self.scalar_keys, ((), self.dtype))
         self.keys = [*self._entries]
-        self._unwanted = {*_FACTOR_KEYS, *_EDIT_KEYS, *rule.scalars, rule.copy, "remainder"}
+        self._unwanted = {*_FACTOR_KEYS, *EDIT_KEYS, *rule.scalars, rule.copy, "remainder"}
         self._unwanted -= self._entries.keys()
 
     def fits(self, state: Entries) -> bool:

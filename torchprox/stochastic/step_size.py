@@ -1,4 +1,4 @@
-"""The automatic step size, and the pull toward the start. These rules are our heuristics.
+"""The automatic step size. Its rules are our heuristics.
 
 Each tensor votes on whether its recent travel went too far. The votes steer one step size for all
 tensors, under a ceiling that falls with the run's age, and held up by a floor that rises with the
@@ -34,14 +34,11 @@ _HEADROOM = 1.2  # on the ceiling, once a scheduler decays the step and so will 
 _GAIN = 24.0  # over the age: quick while the step is far off, then slow enough to average noise
 
 # The age counts steps, but falls while gradients agree, as far from a solution or on a new task.
-_FIRST_AGE = 35.0  # as if the run were not new; the first steps would be far too long otherwise
+FIRST_AGE = 35.0  # as if the run were not new; the first steps would be far too long otherwise
 _OLDEST = 10_000.0  # without it a very long run would freeze
 _RECENT = 0.07  # the weight of one step in the means that must follow a change quickly
-_SHARPNESS = 4  # the power that makes a share count only where it is near 1
+SHARPNESS = 4  # the power that makes a share count only where it is near 1
 
-# A trained start counts as this many steps. A slower fade would hold tiny batches back.
-_PRIOR = 16.0
-_OUTGROWN_PRIOR = 4.0  # the same for a random start that the weights have outgrown
 _SPIKE = 2.0  # a squared gradient norm above this many times its mean shortens the step
 _ADAMW_RATE = 1e-3  # AdamW's default, which a carried-over weight_decay was chosen to suit
 
@@ -72,6 +69,7 @@ class AutomaticStep(NamedTuple):
 class Evidence(NamedTuple):
     """Inner products, with an entry for each tensor. m is the mean of the earlier gradients."""
 
+    moment_sum: Tensor  # of the second moment's entries
     gradient_lag: Tensor  # <g, anchor - x>, which is positive if the anchor lies uphill
     gradient_mean: Tensor  # <g, m>
     gradient_square: Tensor
@@ -106,6 +104,7 @@ class Sizes:
     Attributes:
         cosines: Between g and m.
         distance: The mean of the offsets, relative to the weights.
+        moments: The mean entry of each second moment.
     """
 
     def __init__(
@@ -123,6 +122,7 @@ class Sizes:
             directions, self.lags, self.offsets = others
             self.directions = directions.clamp_min(_LEAST_DIRECTION)
             self.signs, self.distance = evidence.gradient_lag.sign(), self.relative(self.offsets)
+            self.moments = evidence.moment_sum / roots / roots
             lengths = evidence.gradient_square.sqrt() * evidence.mean_square.sqrt()
             self.cosines = (evidence.gradient_mean / lengths).nan_to_num(0.0, 0.0, 0.0)
         self.trust_limits = _TRUST * self.weights / self.directions
@@ -145,7 +145,7 @@ class Sizes:
 
 def first_age(steps: int) -> float:
     """The age of a run of which nothing is known but its length."""
-    return min(_FIRST_AGE + steps, _OLDEST)
+    return min(FIRST_AGE + steps, _OLDEST)
 
 
 def started(old: AutomaticStep, sizes: Sizes, step: int, initial: float | None) -> AutomaticStep:
@@ -180,14 +180,14 @@ def voted(sizes: Sizes, age: Tensor, interval: int, decay: float) -> tuple[Tenso
     # first. The gradient then agrees with its mean, which overrules them.
     signal = vote + (1 - vote) * sizes.mean(sizes.cosines).clamp_min(0).square()
     # A large model warms up for longer, since votes cannot see what a long step makes it forget.
-    warm_up = max(_FIRST_AGE, sizes.entries**0.5 / (2 * _FIRST_AGE))
+    warm_up = max(FIRST_AGE, sizes.entries**0.5 / (2 * FIRST_AGE))
     return (_GAIN * steps * signal / (age + warm_up)).exp(), vote
 
 
 def bounded(old: AutomaticStep, factor: Tensor, sizes: Sizes, decay: float) -> AutomaticStep:
     """The step size times `factor`, between its floor and the ceiling for its age."""
     highest = sizes.ceiling(old.age) * (_HEADROOM if decay < 1 else 1.0)
-    ceiling = old.ceiling.lerp(highest, decay**_SHARPNESS)  # one decay is enough
+    ceiling = old.ceiling.lerp(highest, decay**SHARPNESS)  # one decay is enough
     # Training from scratch does best with a step that most votes call too long, hence the floor.
     # A run that has settled no longer travels, however far it has come, and loses it.
     travel = sizes.relative(sizes.lags) / (decay * sizes.geometric_mean(sizes.directions))
@@ -201,31 +201,7 @@ def bounded(old: AutomaticStep, factor: Tensor, sizes: Sizes, decay: float) -> A
 
 def least_steps(sizes: Sizes, agreement: Tensor) -> Tensor:
     """A tensor whose gradients agree speeds up by itself, as a lone distant intercept must."""
-    return agreement.clamp_min(0).square().pow(_SHARPNESS) * sizes.lags / sizes.directions
-
-
-def pulls(
-    automatic: AutomaticStep, sizes: Sizes, agreement: Tensor, random: Tensor, step: int
-) -> Tensor:
-    """The fraction of each tensor's offset from its start that one full step takes back.
-
-    This is the proximal map of the offset's norm. So a tensor strays only as far as its gradients
-    give evidence for. A random start knows nothing, and weights that have travelled far owe less
-    to a trained one. Gradients that agree or alternate are not noise. A run whose votes have
-    mostly asked for longer steps is not yet overfitting.
-    """
-    distance, mean_vote = sizes.distance.square(), automatic.mean_vote
-    trained = (2 * (1 - random)).clamp_max(1).pow(_SHARPNESS)  # half of a LoRA is random
-    outgrown = _OUTGROWN_PRIOR * random * distance.pow(_SHARPNESS)  # in effect a weight decay
-    prior = (_PRIOR * trained * (1 - distance) + outgrown) / (step + _FIRST_AGE)
-    weight = (1 - torch.maximum(agreement.abs(), mean_vote)).pow(_SHARPNESS) * prior
-    # Some stays, even in a noisy oscillation, or a long run would slowly fit its noise.
-    lasting = outgrown * (-mean_vote).clamp_min(0) * _OLDEST**-0.5
-    weight += (1 - torch.maximum(agreement, agreement.square())).pow(_SHARPNESS) * lasting
-    steps, offsets = torch.minimum(automatic.size, sizes.trust_limits), sizes.offsets
-    # It lets go within one step of the start, or a tensor's first steps would be undone.
-    fractions = weight * steps / offsets * (1 - steps * sizes.directions / offsets).clamp_min(0)
-    return fractions.nan_to_num(0.0, 0.0)
+    return agreement.clamp_min(0).square().pow(SHARPNESS) * sizes.lags / sizes.directions
 
 
 def clipping(square: Tensor, mean: Tensor, step: int) -> tuple[Tensor, Tensor]:

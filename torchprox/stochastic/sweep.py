@@ -101,6 +101,7 @@ class Direction(NamedTuple):
     metric: Tensor | None
     gradient: Tensor
     earlier_mean: Tensor | None
+    rotation: Rotation | None
 
 
 def sweep(
@@ -164,4 +165,4 @@ def _direction(
     u, metric = direction(piece, gradient, turn, narrow, eps), None
     if piece.stack.group.get("prox") is not None:
         metric, u = proximal.metric_and_direction(piece, u, eps)
-    return Direction(piece, u, metric, gradient, earlier_mean)
+    return Direction(piece, u, metric, gradient, earlier_mean, turn)
