@@ -10,10 +10,10 @@ from torch import Tensor
 from torchprox.stochastic.step_size import FIRST_AGE, SHARPNESS, AutomaticStep, Sizes
 from torchprox.stochastic.sweep import Direction
 
-# The pull is this many steps long, over the run's length. A slower fade holds tiny batches back.
+# Over the count of steps, the pull's length in strides. A slower fade would hold tiny batches back.
 _PRIOR = 176.0
 _LASTING = 0.8  # the part that never fades, or a long run would slowly fit its noise
-# Each entry adds to the loss that a pull costs, so a larger random start shares out this many's.
+# Each entry adds to the loss that a pull costs, so a random start with more is pulled less.
 _SMALL_MODEL = 1500
 
 
