@@ -33,10 +33,8 @@ def test_it_spares_the_directions_with_large_gradients(metric):
     weights = trained_weights()
     basis = torch.linalg.qr(torch.randn(30, 30)).Q if metric == "kronecker" else torch.eye(30)
     sizes = torch.tensor([10.0] * 3 + [1.0] * 27)
-    start, optimizer = (
-        weights.clone(),
-        StochasticBundle([weights], metric=metric, initial_step=0.03),
-    )
+    start = weights.clone()
+    optimizer = StochasticBundle([weights], metric=metric, initial_step=0.03)
     for _ in range(200):
         weights.grad = (torch.randn(30, 30) * sizes) @ basis.T
         optimizer.step()
@@ -47,10 +45,8 @@ def test_it_spares_the_directions_with_large_gradients(metric):
 def test_a_random_start_holds_a_large_model_less_than_a_small_one():
     def growth(rows):
         weights = torch.randn(rows, 30) / 8
-        goal, optimizer = (
-            8 * torch.randn_like(weights),
-            StochasticBundle([weights], metric="diagonal"),
-        )
+        goal = 8 * torch.randn_like(weights)
+        optimizer = StochasticBundle([weights], metric="diagonal")
         for _ in range(600):
             weights.grad = weights - goal + 30 * torch.randn_like(weights)
             optimizer.step()

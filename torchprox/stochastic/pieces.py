@@ -99,11 +99,11 @@ class Piece:
         products = pairs[0][0].new_empty(len(pairs), self.size)
         for (a, b), product in zip(pairs, products):
             torch.mul(a, b, out=product)
-        return torch.cat([block.by_member(products).sum(2) for block in self.blocks], 1)
+        return self.sums(products)
 
     def sums(self, flat: Tensor) -> Tensor:
-        """Of each member's entries."""
-        return flatten([block.by_member(flat).sum(1) for block in self.blocks])
+        """Of each member's entries. `flat` may have a leading axis."""
+        return torch.cat([block.by_member(flat).sum(-1) for block in self.blocks], -1)
 
     def move(self, direction: Tensor, steps: Tensor | None, rate: float) -> None:
         """Subtract `rate * steps * direction` from the parameters. It may spoil `direction`."""
