@@ -53,3 +53,17 @@ def test_a_random_start_holds_a_large_model_less_than_a_small_one():
         return weights.std()
 
     assert growth(3000) > 1.1 * growth(30)
+
+
+def test_a_trained_start_holds_a_large_model_less_than_a_small_one():
+    def offset(copies):
+        tensors = [trained_weights() for _ in range(copies)]
+        start = torch.stack(tensors)
+        optimizer = StochasticBundle(tensors, metric="diagonal", initial_step=0.03)
+        for _ in range(200):
+            for tensor, noise in zip(tensors, torch.randn_like(start)):
+                tensor.grad = noise
+            optimizer.step()
+        return (torch.stack(tensors) - start).std()
+
+    assert offset(300) > 1.15 * offset(25)

@@ -12,8 +12,8 @@ from torchprox.stochastic.sweep import Direction
 
 # Over the count of steps, the pull's length in strides. A slower fade would hold tiny batches back.
 _PRIOR = 176.0
-_LASTING = 0.8  # the part that never fades, or a long run would slowly fit its noise
-# Each entry adds to the loss that a pull costs, so a random start with more is pulled less.
+_LASTING = 1.3  # the part that never fades, or a long run would slowly fit its noise
+# Each entry adds to the loss that a pull costs, so a model with more is pulled less.
 _SMALL_MODEL = 1500
 
 
@@ -29,8 +29,9 @@ def fractions(
     own_distance = torch.maximum((sizes.offsets / sizes.weights).clamp_max(1).square(), distance)
     trained = (2 * (1 - random)).clamp_max(1).pow(SHARPNESS)  # half of a LoRA is random
     share = min(1.0, _SMALL_MODEL / max(1, sizes.entries)) ** 0.5
+    near = min(1.0, 2 * share**0.5) * trained * (1 - own_distance)
     outgrown = share * random * distance.pow(SHARPNESS)
-    prior = (trained * (1 - own_distance) + outgrown) * (_PRIOR / (step + FIRST_AGE))
+    prior = (near + outgrown) * (_PRIOR / (step + FIRST_AGE))
     lasting = _LASTING * outgrown * (-mean_vote).clamp_min(0)
     noise = (1 - torch.maximum(agreement.abs(), mean_vote)).pow(SHARPNESS)
     stride = torch.minimum(automatic.size, sizes.trust_limits) * sizes.directions / sizes.offsets
