@@ -4,7 +4,6 @@ import hypothesis
 import pytest
 import torch
 
-os.environ.setdefault("HF_HUB_OFFLINE", "1")
 # MKL otherwise rounds differently on each processor, and runs at the edge of precision follow it.
 os.environ.setdefault("MKL_CBWR", "AVX2")
 os.environ.setdefault("MPLBACKEND", "Agg")

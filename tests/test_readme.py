@@ -24,7 +24,9 @@ def over_adamw(name, *tasks):
 def expected_rows():
     """For each row, its figures in their order."""
     scratch, _ = over_adamw("held-back", "residual_mlp", "next_byte")
-    tuning, mean = over_adamw("held-back", "shifted", "large_diamonds", "manual_lora", "vit_digits")
+    tuning, mean = over_adamw(
+        "held-back", "shifted", "large_diamonds", "manual_lora", "dino_clothes"
+    )
     (transfer,), _ = over_adamw("practice", "transfer")
     (communities,), _ = over_adamw("mixed", "communities")
     first, speed = table("training-first")["ratio to AdamW"], table("time-to-loss")

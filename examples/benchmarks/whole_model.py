@@ -5,8 +5,7 @@ import pydoc_data.topics
 
 import torch
 
-from problems.training import minilm
-from problems.training_practice import smollm
+from problems.hub import minilm, smollm
 from reporting import command_line, timed, write_table
 from tuning import adamw, ours
 
@@ -36,7 +35,7 @@ def finetune(tokenizer, model, make_optimizer, steps):
 
 
 def tiny_model():
-    """For `--quick`, which must run without SmolLM2's package."""
+    """For `--quick`, which should not download SmolLM2."""
     from transformers import LlamaConfig, LlamaForCausalLM
 
     tokenizer = minilm()[0]
@@ -50,7 +49,7 @@ def main():
     args = command_line(__doc__).parse_args()
     torch.set_num_threads(args.threads)
     torch.set_flush_denormal(not args.quick)
-    load, steps = (tiny_model, 1) if args.quick else (smollm.__wrapped__, 30)
+    load, steps = (tiny_model, 1) if args.quick else (smollm, 30)
     runs = {"ours": (ours(), steps), "AdamW, lr = 1e-4": (adamw(1e-4), steps)}
     rows = []
     for label, (make, count) in {**runs, "untrained": (adamw(0.0), 0)}.items():

@@ -3,18 +3,20 @@
 Needs what the other sets need.
 """
 
+import copy
 import pydoc_data.topics
 
 import torch
 from torch import nn
 from torch.nn import functional as F
 
+from problems.hub import as_photographs, dinov2
 from problems.training import mnist1d, mnist14, on_disk, supervised
 from problems.training_extra import LowRank
 from problems.training_mixed import next_bytes, source_gpt
-from problems.training_practice import GPT, Residual, fashion14, python_source
+from problems.training_practice import GPT, Residual, fashion, python_source
 from problems.training_small import pretrained
-from problems.training_unseen import Tabular, VisionTransformer, diamond_table
+from problems.training_unseen import Tabular, diamond_table
 
 
 def _pooling_cnn():
@@ -74,21 +76,31 @@ def manual_lora(seed):
 
 
 @on_disk
-def fashion_vit():
-    data = fashion14()
-    torch.manual_seed(0)
-    return pretrained(VisionTransformer(), data, 3e-3, batch=32, steps=1500)
+def dino_states():
+    """The inputs of DINOv2's last two layers, for 1500 + 1000 Fashion-MNIST images."""
+    x, y, x_test, y_test = fashion()
+    images = as_photographs(torch.cat([x[:1500], x_test[:1000]]), 56)
+    with torch.no_grad():
+        outputs = (dinov2()(chunk, output_hidden_states=True) for chunk in images.split(100))
+        states = torch.cat([output.hidden_states[-3] for output in outputs])
+    return states[:1500], y[:1500].clone(), states[1500:], y_test[:1000].clone()
 
 
-def vit_digits(seed):
-    """A transformer that knows clothes learns 1000 digits, with a new head."""
-    x, y, x_test, y_test = mnist14()
-    model = VisionTransformer()
-    model.load_state_dict(fashion_vit())
+class DinoTop(nn.Module):
+    def __init__(self, encoder):
+        super().__init__()
+        self.layers = copy.deepcopy(nn.Sequential(*encoder.encoder.layer[-2:], encoder.layernorm))
+        self.head = nn.Linear(384, 10)
+
+    def forward(self, states):
+        return self.head(self.layers(states)[:, 0])
+
+
+def dino_clothes(seed):
+    """The top two layers of DINOv2 and a new head learn clothes, on 1500 labels."""
+    data, encoder = dino_states(), dinov2()
     torch.manual_seed(seed)
-    model.head.reset_parameters()
-    data = 3 * x[:1000] - 0.9, y[:1000], 3 * x_test - 0.9, y_test
-    return supervised(model, data, F.cross_entropy, 32, 200, seed)
+    return supervised(DinoTop(encoder).train(), data, F.cross_entropy, 16, 150, seed)
 
 
 def residual_mlp(seed):
@@ -118,5 +130,5 @@ def next_byte(seed):
 
 HELD_BACK_TASKS = {
     task.__name__: task
-    for task in (shifted, large_diamonds, manual_lora, vit_digits, residual_mlp, next_byte)
+    for task in (shifted, large_diamonds, manual_lora, dino_clothes, residual_mlp, next_byte)
 }

@@ -1,4 +1,4 @@
-"""Four fine-tuning tasks, a graph with few labels, and a mixture density.
+"""Five fine-tuning tasks, a graph with few labels, and a mixture density.
 
 Needs what the practice tasks need. The wages are the March 1988 Current Population Survey's, from
 R's AER package.
@@ -10,10 +10,12 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from problems.training import MiniLMTop, Task, docstrings, minilm, mnist14, on_disk, supervised
+from problems.hub import minilm
+from problems.training import MiniLMTop, Task, docstrings, mnist14, on_disk, supervised
 from problems.training_extra import LowRank
 from problems.training_practice import GPT, fashion14, python_source
 from problems.training_small import pretrained
+from problems.training_unseen import VisionTransformer
 
 
 def next_bytes(text):
@@ -101,6 +103,24 @@ def inpainting(seed):
     return supervised(model, _halves(x[:600], x_test), F.mse_loss, 32, 200, seed)
 
 
+@on_disk
+def fashion_vit():
+    data = fashion14()
+    torch.manual_seed(0)
+    return pretrained(VisionTransformer(), data, 3e-3, batch=32, steps=1500)
+
+
+def vit_digits(seed):
+    """A transformer that knows clothes learns 1000 digits, with a new head."""
+    x, y, x_test, y_test = mnist14()
+    model = VisionTransformer()
+    model.load_state_dict(fashion_vit())
+    torch.manual_seed(seed)
+    model.head.reset_parameters()
+    data = 3 * x[:1000] - 0.9, y[:1000], 3 * x_test - 0.9, y_test
+    return supervised(model, data, F.cross_entropy, 32, 200, seed)
+
+
 def communities(seed):
     """A graph convolution labels 1500 nodes from 300 of them, on full batches with dropout."""
     g = torch.Generator().manual_seed(4)
@@ -157,5 +177,6 @@ def wages(seed):
 
 
 MIXED_TASKS = {
-    task.__name__: task for task in (licence, upside_down, adapters, inpainting, communities, wages)
+    task.__name__: task
+    for task in (licence, upside_down, adapters, inpainting, vit_digits, communities, wages)
 }
