@@ -97,7 +97,7 @@ def test_a_run_follows_the_manuals_equations(noise, trained):
             near = 1 - np.maximum(np.minimum(offset / w, 1), r) ** 2
             weight = 176 * (min(1, 2 - 2 * random) ** 4 * near + random * r**8) / (k + 35)
             weight += 1.3 * max(-mean_vote, 0) * random * r**8
-            weight *= (1 - np.maximum(abs(agreement), mean_vote)) ** 4
+            weight *= (1 - np.maximum(abs(agreement), mean_vote * (1 - (1 - r) ** 4))) ** 4
             backs = zip(differences(starts, xs), v, moments)
             backs = [back * usual_q / (usual_q + q) for back, q, usual_q in backs]
             parts = np.minimum(1, d * f * pulls)

@@ -33,7 +33,9 @@ def fractions(
     outgrown = share * random * distance.pow(SHARPNESS)
     prior = (near + outgrown) * (_PRIOR / (step + FIRST_AGE))
     lasting = _LASTING * outgrown * (-mean_vote).clamp_min(0)
-    noise = (1 - torch.maximum(agreement.abs(), mean_vote)).pow(SHARPNESS)
+    # Close to the start, votes for longer steps are only the warm-up.
+    hurry = mean_vote * (1 - (1 - sizes.distance).pow(SHARPNESS))
+    noise = (1 - torch.maximum(agreement.abs(), hurry)).pow(SHARPNESS)
     stride = torch.minimum(automatic.size, sizes.trust_limits) * sizes.directions / sizes.offsets
     # It lets go within one step of the start, or a tensor's first steps would be undone.
     return (noise * (prior + lasting) * stride * (1 - stride).clamp_min(0)).nan_to_num(0.0, 0.0)
