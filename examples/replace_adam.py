@@ -18,7 +18,7 @@ import torchprox
 from benchmarks.muon import Muon
 from common import DEVICE, arguments, digits
 
-RATES = {"AdamW": 1e-2, "Muon": 1e-2, "StochasticBundle": None}  # from benchmarks/first_example.py
+RATES = {"AdamW": 1e-2, "Muon": 3e-3, "StochasticBundle": None}  # from benchmarks/first_example.py
 SECONDS, POINTS = 6.0, 20
 
 
