@@ -27,8 +27,8 @@ def expected_rows():
     tuning, mean = over_adamw(
         "held-back", "shifted", "large_diamonds", "manual_lora", "dino_clothes"
     )
-    (transfer,), _ = over_adamw("practice", "transfer")
-    (communities,), _ = over_adamw("mixed", "communities")
+    (adapters, communities), _ = over_adamw("mixed", "adapters", "communities")
+    (noisy,), _ = over_adamw("further", "long_regression")
     first, speed = table("training-first")["ratio to AdamW"], table("time-to-loss")
     reached = [row for row in speed.values() if "%" in row["share of its steps"]]
     times = [float(row["time over its"]) for row in reached]
@@ -38,8 +38,11 @@ def expected_rows():
     slower = [float(row["ms"]) / float(row["scikit-learn's ms"]) for row in lasso]
     ours, scipy = (nist[name] for name in ("torchprox least_squares", "scipy lm, exact Jacobian"))
     return [
-        [f"{mean:.2f}", f"{max(tuning):.2f}", f"{transfer:.2f}"],
-        [*(f"{own:.2f}" for own in (*scratch, float(first["ours"]))), f"{communities:.1f}"],
+        [f"{mean:.2f}", f"{max(tuning):.2f}", f"{adapters:.2f}"],
+        [
+            *(f"{own:.2f}" for own in (*scratch, float(first["ours"]))),
+            *(f"{noisy:.1f}", f"{communities:.1f}"),
+        ],
         [f"{min(times):.1f}", f"{max(times):.1f}", str(len(times))],
         [solved.split()[3], f"{float(programs[solved]['ratio']):.1f}"],
         [f"{float(imaging['geometric mean']['our time over its']):.1f}"],
