@@ -77,7 +77,7 @@ def cnn(seed, size=128):
 
 
 @on_disk
-def frozen_features():
+def resnet_features():
     """An ImageNet ResNet-18's 512 features of 4000 + 2000 Fashion-MNIST images."""
     x, y, x_test, y_test = fashion()
     network, images = resnet18(), as_photographs(torch.cat([x[:4000], x_test[:2000]]), 48)
@@ -93,7 +93,7 @@ def multiclass_hinge(scores, labels):
 
 def head(seed, size=128, loss=F.cross_entropy):
     """A linear head with a ridge, on frozen features. It is convex."""
-    data = frozen_features()
+    data = resnet_features()
     torch.manual_seed(seed)
     return _task(nn.Linear(512, 10), data, loss, size, seed, seconds=2, ridge=5e-3)
 
