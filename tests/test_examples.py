@@ -28,7 +28,7 @@ def run(monkeypatch):
     def run(script, *arguments):
         monkeypatch.syspath_prepend(script.parent)
         monkeypatch.setattr(sys, "argv", [script.name, *map(str, arguments)])
-        runpy.run_path(script, run_name="__main__")
+        runpy.run_path(str(script), run_name="__main__")  # inspect needs a str as __file__
 
     return run
 
